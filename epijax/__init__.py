@@ -1,0 +1,58 @@
+"""Differentiable epidemic simulation and optimal control on JAX.
+
+Names load on first use, so importing is quick and changes nothing. Start with `configure()`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import models as models
+    from .configuration import configure as configure
+    from .declaration.parts import Control as Control
+    from .declaration.parts import Flow as Flow
+    from .declaration.parts import Limit as Limit
+    from .declaration.policies import Feedback as Feedback
+    from .declaration.policies import Stepwise as Stepwise
+    from .declaration.problem import Problem as Problem
+    from .errors import InputError as InputError
+    from .files.problem_file import load as load
+    from .results.result import Result as Result
+    from .verbs.optimize import optimize as optimize
+    from .verbs.scenarios import grid as grid
+    from .verbs.scenarios import sobol as sobol
+    from .verbs.simulate import simulate as simulate
+    from .verbs.sweep import sweep as sweep
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Control": "declaration.parts",
+    "Feedback": "declaration.policies",
+    "Flow": "declaration.parts",
+    "InputError": "errors",
+    "Limit": "declaration.parts",
+    "Problem": "declaration.problem",
+    "Result": "results.result",
+    "Stepwise": "declaration.policies",
+    "configure": "configuration",
+    "grid": "verbs.scenarios",
+    "load": "files.problem_file",
+    "optimize": "verbs.optimize",
+    "simulate": "verbs.simulate",
+    "sobol": "verbs.scenarios",
+    "sweep": "verbs.sweep",
+}
+__all__ = [*_HOMES, "models"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "models":
+        return importlib.import_module(".models", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

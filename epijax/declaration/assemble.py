@@ -1,0 +1,225 @@
+"""Check a declaration and turn it into a `Model`. Errors name the key as a problem file does."""
+
+import dataclasses
+import graphlib
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..errors import InputError, suggest
+from .expression import NAME, split_inequality
+from .formula import Formula, Function, as_formula
+from .model import Constraint, Lever, Model, Term, Transfer
+from .parts import Control, Flow, Limit
+
+Table = Mapping[str, Any]
+
+_RESERVED = {"t": "time", "horizon": "the horizon", "intervals": "the number of intervals"}
+
+
+def assemble(
+    compartments: Sequence[str],
+    flows: Table,
+    derivatives: Table | Callable[..., Table],
+    definitions: Table,
+    parameters: Table,
+    initial: Table,
+    controls: Table,
+    costs: Mapping[str, Table],
+    constraints: Mapping[str, Table],
+) -> Model:
+    """Build the model. `costs` and `constraints` hold one table for each kind."""
+    if isinstance(compartments, str) or not compartments:
+        raise InputError('model.compartments: give a list of names, such as ["S", "I", "R"].')
+    if not flows and not derivatives:
+        raise InputError("model: nothing changes over time. Declare flows or derivatives.")
+    names = _Names(
+        {
+            "model.compartments": compartments,
+            "parameters": parameters,
+            "controls": controls,
+            "model.flows": flows,
+            "model.definitions": definitions,
+        }
+    )
+    for name in initial:
+        names.compartment(name, "initial")
+    model = Model(
+        compartments=tuple(compartments),
+        parameters=tuple(parameters),
+        initial=tuple(names.constant(initial.get(c, 0), f"initial.{c}") for c in compartments),
+        flows=tuple(_transfer(names, name, flow) for name, flow in flows.items()),
+        derivatives=_derivatives(names, derivatives),
+        definitions=tuple(
+            (name, names.formula(given, f"model.definitions.{name}"))
+            for name, given in definitions.items()
+        ),
+        levers=tuple(_lever(names, name, control) for name, control in controls.items()),
+        terms=tuple(
+            Term(name, kind, names.formula(given, key))
+            for kind, name, given, key in _entries("cost", costs)
+        ),
+        constraints=(),
+    )
+    _refuse_cycles(model)
+    limits = [_constraint(names, model, *entry) for entry in _entries("constraints", constraints)]
+    model = dataclasses.replace(model, constraints=tuple(limits))
+    names.check_formulas(model)
+    return model
+
+
+class _Names:
+    """The declared names, and the formulas converted against them."""
+
+    def __init__(self, tables: Mapping[str, Collection[str]]) -> None:
+        owner: dict[str, str] = {}
+        for table, names in tables.items():
+            for name in names:
+                if not isinstance(name, str) or not NAME.fullmatch(name):
+                    raise InputError(
+                        f"{table}: {name!r} cannot be a name. Use letters, digits and _, "
+                        "and no digit first."
+                    )
+                if name in _RESERVED:
+                    raise InputError(f"{table}: {name!r} stands for {_RESERVED[name]}. Rename it.")
+                if name in owner:
+                    raise InputError(f"{table}: {name!r} is already in {owner[name]}. Rename one.")
+                owner[name] = table
+        self.known = list(dict.fromkeys([*owner, "t", "pi"]))
+        self.compartments = tuple(tables["model.compartments"])
+        self._formulas: list[tuple[str, Formula]] = []
+        self._constants: list[tuple[str, Formula]] = []
+
+    def formula(self, given: Any, key: str) -> Formula:
+        formula = as_formula(given, key, self.known, self.known)
+        self._formulas.append((key, formula))
+        return formula
+
+    def constant(self, given: Any, key: str) -> Formula:
+        formula = self.formula(given, key)
+        self._constants.append((key, formula))
+        return formula
+
+    def compartment(self, name: str | None, key: str) -> None:
+        if name is not None and name not in self.compartments:
+            raise InputError(
+                f"{key}: {name!r} is not a compartment. {suggest(name, self.compartments)}"
+            )
+
+    def check_formulas(self, model: Model) -> None:
+        for key, formula in self._constants:
+            if not model.is_constant(formula):
+                raise InputError(
+                    f"{key}: {formula} changes over time. Use only numbers and parameters here."
+                )
+        for key, formula in self._formulas:
+            if isinstance(formula, Function):
+                _try_function(key, formula)
+
+
+def _try_function(key: str, formula: Function) -> None:
+    """Trace a Python function now, while its key can still be named."""
+    try:
+        result = jax.eval_shape(
+            lambda x: jnp.asarray(formula(dict.fromkeys(formula.names, x))), 1.0
+        )
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{key}: JAX cannot trace {formula}. Use jax.numpy in place of numpy or math, "
+            "and jnp.where in place of if."
+        ) from error
+    except (KeyError, TypeError) as error:
+        wanted = "a number" if formula.entry is None else f"a dict with the key {formula.entry!r}"
+        raise InputError(f"{key}: {formula} must return {wanted}, but raised {error!r}.") from error
+    if result.shape != ():
+        raise InputError(f"{key}: {formula} must return one number, not shape {result.shape}.")
+
+
+def _entries(table: str, kinds: Mapping[str, Table]) -> list[tuple[Any, str, Any, str]]:
+    entries, seen = [], {}
+    for kind, given in kinds.items():
+        for name, value in given.items():
+            key = f"{table}.{kind}.{name}"
+            if name in seen:
+                raise InputError(f"{key}: {seen[name]} has the same name. Rename one.")
+            seen[name] = key
+            entries.append((kind, name, value, key))
+    return entries
+
+
+def _transfer(names: _Names, name: str, flow: Flow) -> Transfer:
+    key = f"model.flows.{name}"
+    if not isinstance(flow, Flow):
+        raise InputError(f'{key}: expected a flow, such as Flow("I", "R", per_capita="gamma").')
+    names.compartment(flow.source, key)
+    names.compartment(flow.target, key)
+    if flow.source == flow.target:
+        raise InputError(f"{key}: it moves nobody. Give a source, a target, or two that differ.")
+    per_capita = flow.per_capita is not None
+    if per_capita == (flow.flux is not None):
+        raise InputError(f"{key}: give exactly one of flux and per_capita.")
+    if per_capita and flow.source is None:
+        raise InputError(f"{key}: a birth has no source to multiply per_capita by. Give a flux.")
+    rate = names.formula(flow.per_capita if per_capita else flow.flux, key)
+    return Transfer(name, flow.source, flow.target, rate, per_capita)
+
+
+def _derivatives(
+    names: _Names, given: Table | Callable[..., Table]
+) -> tuple[tuple[str, Formula], ...]:
+    key = "model.derivatives"
+    if callable(given):
+        whole = as_formula(given, key, names.known, names.known)
+        given = {name: dataclasses.replace(whole, entry=name) for name in names.compartments}  # type: ignore[call-arg]
+    for name in given:
+        names.compartment(name, key)
+    return tuple((name, names.formula(rate, f"{key}.{name}")) for name, rate in given.items())
+
+
+def _lever(names: _Names, name: str, control: Control) -> Lever:
+    if not isinstance(control, Control):
+        raise InputError(f"controls.{name}: expected a control, such as Control(min=0, max=1).")
+    rest = control.min if control.rest is None else control.rest
+    settings = {"min": control.min, "max": control.max, "rest": rest, "start": control.start}
+    return Lever(name, *(names.constant(v, f"controls.{name}.{k}") for k, v in settings.items()))
+
+
+def _constraint(
+    names: _Names, model: Model, kind: Any, name: str, given: Any, key: str
+) -> Constraint:
+    left: Any
+    right: Any
+    if isinstance(given, str):
+        try:
+            left, sense, right = split_inequality(given)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        sign = 1 if sense == "<=" else -1
+    elif isinstance(given, Limit) and (given.min is None) != (given.max is None):
+        left = given.quantity
+        sign, right = (1, given.max) if given.min is None else (-1, given.min)
+    else:
+        raise InputError(f'{key}: write "a <= b", or a Limit with exactly one of min and max.')
+    quantity, bound = names.formula(left, key), names.formula(right, key)
+    if kind == "integral" and not model.is_constant(bound):
+        raise InputError(
+            f"{key}: the right side, {bound}, changes over time. Put what is integrated on the "
+            "left, and only numbers and parameters on the right."
+        )
+    moving = {*model.compartments, *model.controls}
+    left_moves, right_moves = (bool(model.inputs(f.names) & moving) for f in (quantity, bound))
+    if right_moves and not left_moves:  # "cap >= I": tolerances refer to the cap
+        quantity, sign, bound = bound, -sign, quantity
+    return Constraint(name, kind, quantity, sign, bound)
+
+
+def _refuse_cycles(model: Model) -> None:
+    try:
+        graphlib.TopologicalSorter(model.uses).prepare()
+    except graphlib.CycleError as error:
+        raise InputError(
+            f"model: {' -> '.join(error.args[1])} is a circle of definitions. "
+            "Write one of them without the others."
+        ) from None

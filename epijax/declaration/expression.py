@@ -1,0 +1,203 @@
+"""Arithmetic written as text. It is parsed into a whitelisted tree and never executed."""
+
+import ast
+import dataclasses
+import functools
+import operator
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import InputError, suggest
+from .lambertw import lambertw
+
+Values = Mapping[str, Any]
+_Node = Callable[[Values], Any]
+
+NAME = re.compile(r"[^\W\d]\w*")
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9][0-9_]*)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})|(?P<symbol>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
+)
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+_MAX_LENGTH = 20_000
+_MAX_DEPTH = 200
+
+_ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+}
+_COMPARISONS = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+# name: (function, fewest arguments, most arguments)
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
+    **{name: (getattr(jnp, name), 1, 1) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+    "abs": (jnp.abs, 1, 1),
+    "min": (lambda *values: functools.reduce(jnp.minimum, values), 2, np.inf),
+    "max": (lambda *values: functools.reduce(jnp.maximum, values), 2, np.inf),
+    "where": (lambda test, yes, no: jnp.where(test != 0, yes, no), 3, 3),
+    "lambertw": (lambertw, 1, 2),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Expression:
+    """A parsed formula. Two are equal when their text is, so they share compiled code."""
+
+    text: str
+    names: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
+    _root: _Node = dataclasses.field(compare=False, repr=False)
+
+    def __call__(self, values: Values) -> Any:
+        with np.errstate(all="ignore"):
+            return self._root(values)
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return parse, (self.text,)
+
+
+def parse(text: str) -> Expression:
+    """Parse `text`, or raise an `InputError` that says what is wrong with it."""
+    if len(text) > _MAX_LENGTH:
+        raise InputError(
+            f"the expression is longer than {_MAX_LENGTH} characters. Split it into definitions."
+        )
+    source, words = _mask_names(text)
+    try:
+        tree = ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            f"cannot read {_quote(text)}. Check that brackets match and that an operator stands "
+            "between every two values, as in 2 * (S + I)."
+        ) from None
+    builder = _Builder(text, words)
+    root = builder.build(tree, 0)
+    return Expression(text.strip(), tuple(builder.used), root)
+
+
+def split_inequality(text: str) -> tuple[str, str, str]:
+    """The left side, the sense ("<=" or ">=") and the right side of `text`."""
+    text = text.translate(_TYPOGRAPHY)
+    depth, found = 0, []
+    for token in _TOKEN.finditer(text):
+        depth += (token[0] == "(") - (token[0] == ")")
+        if depth == 0 and token[0] in ("<=", ">=", "<", ">", "==", "!=", "="):
+            found.append(token)
+    if len(found) != 1 or found[0][0][0] not in "<>":
+        raise InputError(
+            f'{_quote(text)} is not one inequality. Write "a <= b" or "a >= b"; '
+            "a range or an equality takes two constraints."
+        )
+    return text[: found[0].start()], found[0][0][0] + "=", text[found[0].end() :]
+
+
+def _quote(text: str) -> str:
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def _mask_names(text: str) -> tuple[str, list[str]]:
+    """Swap names for placeholders, so that Python's keywords and Unicode rules do not apply."""
+    words: list[str] = []
+    pieces = []
+    for token in _TOKEN.finditer(text.translate(_TYPOGRAPHY)):
+        if token["other"]:
+            raise InputError(
+                f"{token[0]!r} is not allowed in {_quote(text)}. Use numbers, names, "
+                f"+ - * / ^, comparisons and {', '.join(_FUNCTIONS)}."
+            )
+        if token["name"]:
+            pieces.append(f"_{len(words)}")
+            words.append(token[0])
+        else:
+            pieces.append("**" if token[0] == "^" else token[0])
+    return " ".join(pieces), words
+
+
+def _literal(node: ast.expr) -> float | None:
+    """The value of a number with an optional sign."""
+    match node:
+        case ast.Constant(value=int() | float() as value):
+            return float(str(value))
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as value)):
+            return -float(str(value))
+    return None
+
+
+class _Builder:
+    """Turns the allowed nodes of a syntax tree into closures, and refuses the rest."""
+
+    def __init__(self, text: str, words: list[str]) -> None:
+        self.text = _quote(text)
+        self.words = words
+        self.used: dict[str, None] = {}
+
+    def build(self, node: ast.expr, depth: int) -> _Node:
+        if depth > _MAX_DEPTH:
+            raise InputError(f"{self.text} has too many terms. Split it into definitions.")
+        build = functools.partial(self.build, depth=depth + 1)
+        if (number := _literal(node)) is not None:
+            return lambda _: np.float64(number)
+        match node:
+            case ast.Name(id=placeholder):
+                name = self.words[int(placeholder[1:])]
+                self.used[name] = None
+                return lambda values: values[name]
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
+                inner = build(node.operand)
+                return inner if isinstance(sign, ast.UAdd) else lambda values: -inner(values)
+            case ast.BinOp(op=ast.Pow()) if _literal(node.right) in range(-16, 17):
+                # A whole power stays smooth at zero and defined below it.
+                base, power = build(node.left), int(_literal(node.right) or 0)
+                return lambda values: base(values) ** power
+            case ast.BinOp() if type(node.op) in _ARITHMETIC:
+                apply, left, right = _ARITHMETIC[type(node.op)], build(node.left), build(node.right)
+                return lambda values: apply(left(values), right(values))
+            case ast.Compare():
+                sides = [build(side) for side in (node.left, *node.comparators)]
+                return functools.partial(_compare, [_COMPARISONS[type(o)] for o in node.ops], sides)
+            case ast.Call(func=ast.Name(id=placeholder), keywords=[]):
+                return self._call(self.words[int(placeholder[1:])], node.args, build)
+        raise InputError(
+            f"{self.text} is not plain arithmetic. Write products with *, decimals with a point, "
+            "and commas only between a function's arguments."
+        )
+
+    def _call(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], _Node]) -> _Node:
+        if name not in _FUNCTIONS:
+            raise InputError(
+                f"{name!r} in {self.text} is not a function; for a product write {name} * (...). "
+                + suggest(name, _FUNCTIONS)
+            )
+        function, fewest, most = _FUNCTIONS[name]
+        if not fewest <= len(nodes) <= most:
+            wanted = {fewest: f"{fewest}", np.inf: f"{fewest} or more"}.get(most, "1 or 2")
+            raise InputError(f"{name} in {self.text} takes {wanted} arguments, not {len(nodes)}.")
+        if name == "lambertw" and len(nodes) == 2:
+            branch = _literal(nodes[1])
+            if branch not in (0, -1):
+                raise InputError(f"the branch of lambertw in {self.text} must be 0 or -1.")
+            function, nodes = functools.partial(lambertw, branch=int(branch or 0)), nodes[:1]
+        arguments = [build(node) for node in nodes]
+        return lambda values: function(*(argument(values) for argument in arguments))
+
+
+def _compare(tests: list[Callable[..., Any]], sides: list[_Node], values: Values) -> Any:
+    """1 where a chain of comparisons holds, else 0."""
+    found = [side(values) for side in sides]
+    holds = (test(a, b) for test, a, b in zip(tests, found, found[1:], strict=False))
+    return jnp.where(functools.reduce(operator.and_, holds), 1.0, 0.0)

@@ -1,0 +1,188 @@
+"""The checked structure of a problem, apart from its numbers, and how to evaluate it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .formula import Formula
+
+Parameters = Mapping[str, Any]
+Scalars = tuple[Array, ...]
+
+
+class Transfer(NamedTuple):
+    """A flow: its flux is `rate`, times the source where it is per capita."""
+
+    name: str
+    source: str | None
+    target: str | None
+    rate: Formula
+    per_capita: bool
+
+
+class Lever(NamedTuple):
+    """A control, with formulas of the parameters for its settings."""
+
+    name: str
+    min: Formula
+    max: Formula
+    rest: Formula
+    start: Formula
+
+
+class Term(NamedTuple):
+    """One named part of the cost."""
+
+    name: str
+    kind: Literal["running", "terminal", "peak"]
+    formula: Formula
+
+
+class Constraint(NamedTuple):
+    """`sign * (quantity - bound) <= 0`: at all times, integrated, or at the end."""
+
+    name: str
+    kind: Literal["path", "integral", "terminal"]
+    quantity: Formula
+    sign: int
+    bound: Formula
+
+    def excess(self, scope: "Scope", total: Array | None = None) -> Array:
+        """By how much the bound is passed. An integral constraint needs its `total`."""
+        value = scope.of(self.quantity) if total is None else total
+        return self.sign * (value - scope.of(self.bound))
+
+    def __str__(self) -> str:
+        quantity = {"path": "{}", "integral": "the integral of {}", "terminal": "{} at the end"}
+        sense = "<=" if self.sign > 0 else ">="
+        return f"{quantity[self.kind].format(self.quantity)} {sense} {self.bound}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """Everything about a problem that decides what is compiled. It is hashable."""
+
+    compartments: tuple[str, ...]
+    parameters: tuple[str, ...]
+    initial: tuple[Formula, ...]
+    flows: tuple[Transfer, ...]
+    derivatives: tuple[tuple[str, Formula], ...]
+    definitions: tuple[tuple[str, Formula], ...]
+    levers: tuple[Lever, ...]
+    terms: tuple[Term, ...]
+    constraints: tuple[Constraint, ...]
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return tuple(lever.name for lever in self.levers)
+
+    def terms_of(self, kind: str) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if term.kind == kind)
+
+    def constraints_of(self, kind: str) -> tuple[Constraint, ...]:
+        return tuple(limit for limit in self.constraints if limit.kind == kind)
+
+    def scope(
+        self, parameters: Parameters, t: Any, state: Sequence[Any], controls: Sequence[Any]
+    ) -> "Scope":
+        """The value of every name at one moment."""
+        values = {**parameters, "t": t}
+        values.update(zip(self.compartments, state, strict=True))
+        values.update(zip(self.controls, controls, strict=True))
+        return Scope(self, values)
+
+    def initial_state(self, parameters: Parameters) -> Scalars:
+        return tuple(map(Scope(self, parameters).of, self.initial))
+
+    def setting(self, which: str, parameters: Parameters) -> Scalars:
+        """The `min`, `max`, `rest` or `start` of each control."""
+        scope = Scope(self, parameters)
+        return tuple(scope.of(getattr(lever, which)) for lever in self.levers)
+
+    def slope(self, scope: "Scope", compartment: str) -> Array:
+        """The rate of change of one compartment."""
+        parts = [scope.of(formula) for name, formula in self.derivatives if name == compartment]
+        parts += [scope[flow.name] for flow in self.flows if flow.target == compartment]
+        parts += [-scope[flow.name] for flow in self.flows if flow.source == compartment]
+        return total(parts)
+
+    def field(self, scope: "Scope") -> Scalars:
+        """The rate of change of every compartment."""
+        return tuple(self.slope(scope, name) for name in self.compartments)
+
+    @functools.cached_property
+    def uses(self) -> dict[str, tuple[str, ...]]:
+        """The names that each flow and definition reads directly."""
+        uses = {name: formula.names for name, formula in self.definitions}
+        for flow in self.flows:
+            uses[flow.name] = flow.rate.names + ((flow.source or "",) if flow.per_capita else ())
+        return uses
+
+    def inputs(self, names: Iterable[str]) -> set[str]:
+        """`names`, and all that they read through flows and definitions."""
+        found, waiting = set(), list(names)
+        while waiting:
+            if (name := waiting.pop()) not in found:
+                found.add(name)
+                waiting.extend(self.uses.get(name, ()))
+        return found
+
+    def drivers(self, compartment: str) -> set[str]:
+        """All that the rate of change of a compartment reads."""
+        names = [flow.name for flow in self.flows if compartment in (flow.source, flow.target)]
+        names += [n for name, rate in self.derivatives if name == compartment for n in rate.names]
+        return self.inputs(names)
+
+    def is_constant(self, formula: Formula) -> bool:
+        """Whether `formula` depends on the parameters alone."""
+        return self.inputs(formula.names).isdisjoint({"t", *self.compartments, *self.controls})
+
+    @functools.cached_property
+    def relevant(self) -> tuple[str, ...]:
+        """The compartments on which a cost or a constraint depends, however indirectly."""
+        formulas = [term.formula for term in self.terms]
+        formulas += [side for limit in self.constraints for side in (limit.quantity, limit.bound)]
+        needed = self.inputs(name for formula in formulas for name in formula.names)
+        for _ in self.compartments:
+            needed = needed.union(*(self.drivers(c) for c in self.compartments if c in needed))
+        return tuple(name for name in self.compartments if name in needed)
+
+
+class Scope(Mapping[str, Any]):
+    """Names and their values. Flows and definitions are worked out when first asked for."""
+
+    def __init__(self, model: Model, values: Mapping[str, Any]) -> None:
+        self._model = model
+        self._values = {"pi": math.pi, **values}
+
+    def of(self, formula: Formula) -> Array:
+        return jnp.asarray(formula(self), dtype=float)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values or (name == "pi" and name in self._model.uses):
+            self._values[name] = self._derive(name)
+        return self._values[name]
+
+    def _derive(self, name: str) -> Array:
+        for flow in self._model.flows:
+            if flow.name == name:
+                rate = self.of(flow.rate)
+                return rate * self[flow.source or ""] if flow.per_capita else rate
+        return self.of(dict(self._model.definitions)[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter({**self._values, **self._model.uses})
+
+    def __len__(self) -> int:
+        return len({**self._values, **self._model.uses})
+
+
+def total(parts: Iterable[Any]) -> Array:
+    """The sum of `parts`, without the leading `0 +` that the compiler would have to keep."""
+    parts = list(parts)
+    return functools.reduce(jnp.add, parts) if parts else jnp.zeros(())

@@ -1,0 +1,184 @@
+"""Policies: what decides the controls. Each is read at the start of an interval and held."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..configuration import is_traced
+from ..errors import InputError, suggest
+from .formula import Formula, as_formula
+from .model import Scope
+from .problem import Problem, as_floats
+
+
+class Stepwise(eqx.Module):
+    """A schedule: `values[name][k]` is held from `time[k]` to `time[k + 1]`.
+
+    The times need not lie on the problem's grid, and results are differentiable in them.
+    The last values are held to the horizon.
+
+        Stepwise([0, 49.67, 400], {"v": [0.01, 0]})
+    """
+
+    time: Array
+    values: dict[str, Array]
+
+    def __init__(self, time: Any, values: Mapping[str, Any]) -> None:
+        self.time = _array("the times of a Stepwise policy", time)
+        self.values = {name: _array(f"control {name!r}", v) for name, v in values.items()}
+
+    def __getitem__(self, name: str) -> Array:
+        return self.values[name]
+
+
+class Feedback(eqx.Module):
+    """A rule that sets controls from the time and the state. Subclass it to write your own."""
+
+    @abc.abstractmethod
+    def __call__(self, now: Mapping[str, Array]) -> Mapping[str, Array]:
+        """Some or all of the controls. `now` holds `t`, the compartments and the parameters."""
+
+
+class Formulas(Feedback):
+    """A formula for each of some controls."""
+
+    formulas: tuple[tuple[str, Formula], ...] = eqx.field(static=True)
+
+    def __call__(self, now: Mapping[str, Array]) -> Mapping[str, Array]:
+        return {name: formula(now) for name, formula in self.formulas}
+
+
+PolicyLike = Stepwise | Feedback | Mapping[str, Any] | None
+
+
+class Schedule(eqx.Module):
+    """Any policy, laid on the times at which a run reports."""
+
+    time: Array
+    values: dict[str, Array]
+    feedback: Feedback | None = None
+
+    def controls(
+        self, problem: Problem, t: Array, state: tuple[Array, ...], held: Mapping[str, Array]
+    ) -> tuple[Array, ...]:
+        """The controls on the interval that begins at `t`, where `held` is its row of `values`."""
+        model, parameters = problem.model, problem.parameters
+        chosen = dict(held)
+        if self.feedback is not None:
+            now = {**parameters, "t": t, **dict(zip(model.compartments, state, strict=True))}
+            decided = self.feedback(Scope(model, now))
+            _check_names(problem, decided)
+            chosen.update(decided)
+        rests, starts = model.setting("rest", parameters), model.setting("start", parameters)
+        return tuple(
+            jnp.where(has_started(t, start), chosen.get(name, rest), rest)
+            for name, rest, start in zip(model.controls, rests, starts, strict=True)
+        )
+
+
+def has_started(t: Array, start: Array) -> Array:
+    """Whether a control may act from `t`, allowing for a grid time that rounds down."""
+    return t >= start * (1 - 16 * jnp.finfo(jnp.result_type(float)).eps)
+
+
+def even_times(problem: Problem, end: Any = None) -> Any:
+    """The problem's grid. Multiplying first keeps whole days whole."""
+    end = problem.horizon if end is None else end
+    return as_floats(np.arange(problem.intervals + 1)) * end / problem.intervals
+
+
+def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
+    """Check a policy against a problem, and choose the times of the run."""
+    if isinstance(policy, Stepwise):
+        return _lay_on_grid(problem, policy)
+    if isinstance(policy, Feedback):
+        return Schedule(even_times(problem), {}, policy)
+    if policy is not None and not isinstance(policy, Mapping):
+        raise InputError(
+            "a policy is a plan's .policy, a Stepwise, a Feedback, or a dict from controls to "
+            f"numbers, arrays or formulas; got {type(policy).__name__}."
+        )
+    _check_names(problem, policy or {})
+    values, formulas = {}, []
+    for name, given in (policy or {}).items():
+        if isinstance(given, str) or callable(given):
+            formulas.append((name, _policy_formula(problem, name, given)))
+            continue
+        value = _array(f"control {name!r}", given)
+        if value.shape not in ((), (problem.intervals,)):
+            raise InputError(
+                f"control {name!r} has shape {value.shape}. Give one number, one for each of the "
+                f"{problem.intervals} intervals, or a Stepwise policy with its own times."
+            )
+        values[name] = value + as_floats(np.zeros(problem.intervals))
+    return Schedule(even_times(problem), values, Formulas(tuple(formulas)) if formulas else None)
+
+
+def _policy_formula(problem: Problem, name: str, given: Any) -> Formula:
+    model = problem.model
+    known = [*model.compartments, *model.parameters, *model.uses, *model.controls, "t", "pi"]
+    allowed = [other for other in known if model.inputs([other]).isdisjoint(model.controls)]
+    return as_formula(given, f"control {name!r}", allowed, known)
+
+
+def _check_names(problem: Problem, given: Mapping[str, Any]) -> None:
+    for name in given:
+        if name not in problem.model.controls:
+            raise InputError(f"{name!r} is not a control. {suggest(name, problem.model.controls)}")
+
+
+def _array(what: str, given: Any) -> Any:
+    try:
+        return as_floats(jnp.asarray(given) if is_traced(given) else np.asarray(given, float))
+    except (TypeError, ValueError):
+        raise InputError(f"{what}: expected numbers, not {given!r}.") from None
+
+
+def _lay_on_grid(problem: Problem, policy: Stepwise) -> Schedule:
+    _check_names(problem, policy.values)
+    count = policy.time.size - 1
+    if (
+        policy.time.ndim != 1
+        or count < 1
+        or any(v.shape != (count,) for v in policy.values.values())
+    ):
+        raise InputError(
+            "a Stepwise policy needs n + 1 times and n values of each control; got shapes "
+            f"{policy.time.shape} and {[v.shape for v in policy.values.values()]}. "
+            "From a sweep, pick one scenario first: plans[k].policy."
+        )
+    # With a free horizon, the policy says when to stop.
+    end = problem.horizon if problem.earliest_end is None else policy.time[-1]
+    if is_traced((policy.time, end)):
+        time, pieces = _merge_traced(even_times(problem, end), policy.time[1:-1])
+    else:
+        time, pieces = _merge(even_times(problem, end), np.asarray(policy.time))
+    return Schedule(time, {name: value[pieces] for name, value in policy.values.items()})
+
+
+def _merge(grid: np.ndarray, own: np.ndarray) -> tuple[Any, Any]:
+    """The union of two sets of times, and the policy's piece on each interval."""
+    if own[0] != 0 or not np.all(np.diff(own) >= 0):
+        raise InputError("the times of a Stepwise policy must start at 0 and never decrease.")
+    gap = 16 * np.finfo(grid.dtype).eps * grid[-1]
+    inner = own[(own > gap) & (own < grid[-1] - gap)]
+    fenced = np.concatenate([[-np.inf], inner, [np.inf]])
+    after = np.searchsorted(fenced, grid)
+    apart = np.minimum(fenced[after] - grid, grid - fenced[after - 1]) > gap
+    time = np.union1d(grid[apart], inner)
+    return as_floats(time), np.searchsorted(own[1:-1], (time[:-1] + time[1:]) / 2)
+
+
+def _merge_traced(grid: Array, switches: Array) -> tuple[Array, Any]:
+    """As `_merge`, with a shape that cannot depend on the times: ties give empty intervals."""
+    switches = jnp.where(switches > grid[-1], grid[-1], jnp.where(switches < 0, 0, switches))
+    if switches.size >= grid.size - 2:
+        return jnp.concatenate([grid[:1], switches, grid[-1:]]), slice(None)
+    times = jnp.concatenate([grid[:-1], switches, grid[-1:]])
+    order = jnp.argsort(times, stable=True)
+    return times[order], jnp.cumsum(order >= grid.size - 1)[:-1]

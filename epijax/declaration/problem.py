@@ -1,0 +1,224 @@
+"""`Problem`: a model with its numbers. It is a pytree whose leaves are those numbers."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..configuration import is_traced
+from ..errors import InputError, suggest
+from .assemble import assemble
+from .formula import FormulaLike, is_number
+from .model import Model
+from .parts import Control, Flow, Limit
+
+_MAX_INTERVALS = 100_000
+
+
+class Problem(eqx.Module):
+    """An epidemic model with its levers, costs and limits.
+
+    Every formula is a number, text such as "beta * S * I", or a Python function whose arguments
+    are named after compartments, parameters, controls, flows, definitions or `t`.
+
+        problem = Problem(
+            compartments=["S", "I", "R"],
+            flows={
+                "infection": Flow("S", "I", flux=lambda beta, u, S, I: beta * (1 - u) * S * I),
+                "recovery": Flow("I", "R", per_capita="gamma"),
+            },
+            parameters={"beta": 0.5, "gamma": 0.25},
+            initial={"S": 0.99, "I": 0.01},
+            horizon=100,
+            controls={"u": Control(0, 0.5)},
+            running_costs={"distancing": "u"},
+            path_constraints={"icu": "I <= 0.1"},
+        )
+
+    Args:
+        compartments: The names of the states.
+        horizon: The end time, or `(min, max)` to let `optimize` choose it.
+        intervals: The number of equal stretches on which a plan is constant.
+        flows: Named movements between compartments.
+        derivatives: A hand-written vector field, added to the flows: a formula for each
+            compartment, or one function that returns a dict with every compartment.
+        definitions: Named formulas for use in others, such as `{"N": "S + I + R"}`.
+        parameters: The numbers that `replace`, `sweep` and gradients can vary.
+        initial: The state at time 0, as formulas of the parameters. The rest start at 0.
+        controls: The levers.
+        running_costs, terminal_costs, peak_costs: Named terms that are integrated, taken at the
+            end, or taken at their maximum over time.
+        path_constraints, integral_constraints, terminal_constraints: Named inequalities that
+            hold at all times, with the left side integrated, or at the end.
+    """
+
+    model: Model = eqx.field(static=True)
+    intervals: int = eqx.field(static=True)
+    parameters: dict[str, Any]
+    horizon: Any  # the latest end, where the horizon is free
+    earliest_end: Any  # None where the horizon is fixed
+
+    def __init__(
+        self,
+        *,
+        compartments: Sequence[str],
+        horizon: float | tuple[float, float],
+        intervals: int = 100,
+        flows: Mapping[str, Flow] | None = None,
+        derivatives: Mapping[str, FormulaLike] | Callable[..., Mapping[str, Any]] | None = None,
+        definitions: Mapping[str, FormulaLike] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, FormulaLike] | None = None,
+        controls: Mapping[str, Control] | None = None,
+        running_costs: Mapping[str, FormulaLike] | None = None,
+        terminal_costs: Mapping[str, FormulaLike] | None = None,
+        peak_costs: Mapping[str, FormulaLike] | None = None,
+        path_constraints: Mapping[str, str | Limit] | None = None,
+        integral_constraints: Mapping[str, str | Limit] | None = None,
+        terminal_constraints: Mapping[str, str | Limit] | None = None,
+    ) -> None:
+        parameters = _table("parameters", parameters)
+        costs = {"running": running_costs, "terminal": terminal_costs, "peak": peak_costs}
+        limits = {
+            "path": path_constraints,
+            "integral": integral_constraints,
+            "terminal": terminal_constraints,
+        }
+        self.model = assemble(
+            compartments,
+            _table("flows", flows),
+            derivatives if callable(derivatives) else _table("derivatives", derivatives),
+            _table("definitions", definitions),
+            parameters,
+            _table("initial", initial),
+            _table("controls", controls),
+            {kind: _table(f"{kind}_costs", table) for kind, table in costs.items()},
+            {kind: _table(f"{kind}_constraints", table) for kind, table in limits.items()},
+        )
+        self.intervals = _intervals(intervals)
+        self.parameters = {k: _number(f"parameters.{k}", v) for k, v in parameters.items()}
+        self.earliest_end, self.horizon = _horizon(horizon)
+        _raise_faults(self)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with other parameters, `horizon` or `intervals`.
+
+        Values may be traced. Only a change of `intervals`, or between a fixed and a free
+        horizon, leads to compiling again.
+        """
+        fields: dict[str, Any] = {"parameters": dict(self.parameters)}
+        for name, value in changes.items():
+            if name == "intervals":
+                fields[name] = _intervals(value)
+            elif name == "horizon":
+                fields["earliest_end"], fields[name] = _horizon(value)
+            elif name in self.parameters:
+                fields["parameters"][name] = _number(f"parameters.{name}", value)
+            else:
+                choices = [*self.model.parameters, "horizon", "intervals"]
+                raise InputError(f"{name!r} is not a parameter. {suggest(name, choices)}")
+        changed = with_fields(self, **fields)
+        _raise_faults(changed)
+        return changed
+
+    def __repr__(self) -> str:
+        model = self.model
+        return (
+            f"Problem(compartments={list(model.compartments)}, controls={list(model.controls)}, "
+            f"parameters={self.parameters}, horizon={self.horizon}, intervals={self.intervals})"
+        )
+
+
+def with_fields(problem: Problem, **fields: Any) -> Problem:
+    """A copy of `problem` with some fields swapped, unchecked."""
+    copy = object.__new__(Problem)
+    for name in ("model", "intervals", "parameters", "horizon", "earliest_end"):
+        object.__setattr__(copy, name, fields.get(name, getattr(problem, name)))
+    return copy
+
+
+def as_floats(tree: Any) -> Any:
+    """Every number as an array of one type, so that 1, 1.0 and jnp.ones(()) compile alike."""
+    dtype = jnp.result_type(float)
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, dtype) if is_traced(x) else np.asarray(x, dtype), tree
+    )
+
+
+def is_valid(problem: Problem) -> Array:
+    """Whether the numbers make sense. `faults` says why not."""
+    return jnp.all(jnp.stack([jnp.asarray(holds) for holds, _ in _requirements(problem)]))
+
+
+def faults(problem: Problem) -> list[str]:
+    """What is wrong with the numbers of a problem that is not traced."""
+    with jax.ensure_compile_time_eval():
+        return [complaint for holds, complaint in _requirements(problem) if not holds]
+
+
+def _raise_faults(problem: Problem) -> None:
+    numbers = (problem.parameters, problem.horizon, problem.earliest_end)
+    if not is_traced(numbers) and (found := faults(problem)):
+        raise InputError(found[0])
+
+
+def _requirements(problem: Problem) -> list[tuple[Any, str]]:
+    model, parameters, end = problem.model, problem.parameters, problem.horizon
+    needs = [
+        (value == value, f"parameters.{name} is not a number. Give it a value.")
+        for name, value in parameters.items()
+    ]
+    needs.append(((end > 0) & (end < math.inf), "time.horizon must be positive and finite."))
+    if (earliest := problem.earliest_end) is not None:
+        needs.append(((earliest > 0) & (earliest <= end), "time.horizon needs 0 < min <= max."))
+    # A hand-written field may have states that are not people.
+    signed = dict(model.derivatives)
+    for name, value in zip(model.compartments, model.initial_state(parameters), strict=True):
+        needs.append((jnp.isfinite(value), f"initial.{name} is not finite. Check its formula."))
+        if name not in signed:
+            needs.append((value >= -1e-12, f"initial.{name} is negative. Make it 0 or more."))
+    settings = (model.setting(which, parameters) for which in ("min", "max", "rest", "start"))
+    for name, low, high, rest, start in zip(model.controls, *settings, strict=True):
+        key = f"controls.{name}"
+        needs += [
+            (jnp.isfinite(high - low), f"{key}: min and max must be finite."),
+            (low <= high, f"{key}: min is above max. Swap them, or check their parameters."),
+            ((low <= rest) & (rest <= high), f"{key}: rest must lie between min and max."),
+            (start == start, f"{key}: start is not a number. Check its formula."),
+        ]
+        if earliest is not None:
+            needs.append((start <= 0, f"{key}: a later start needs a fixed horizon. Drop one."))
+    return needs
+
+
+def _table(argument: str, given: Any) -> Mapping[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{argument}: expected a dict from names to values, not {given!r}.")
+    return given or {}
+
+
+def _number(key: str, value: Any) -> Any:
+    if not is_number(value):
+        many = np.ndim(value) > 0 if not is_traced(value) else True
+        remedy = " For many values, use sweep or jax.vmap." if many else ""
+        raise InputError(f"{key}: expected one number, not {value!r}.{remedy}")
+    return value if is_traced(value) else float(value)
+
+
+def _horizon(given: Any) -> tuple[Any, Any]:
+    if isinstance(given, tuple | list) and len(given) == 2:
+        return _number("time.horizon.min", given[0]), _number("time.horizon.max", given[1])
+    return None, _number("time.horizon", given)
+
+
+def _intervals(given: Any) -> int:
+    if is_traced(given) or not is_number(given) or not 1 <= given <= _MAX_INTERVALS or given % 1:
+        raise InputError(
+            f"time.intervals: expected a whole number from 1 to {_MAX_INTERVALS}, not {given!r}."
+        )
+    return int(given)
