@@ -1,0 +1,1 @@
+"""Time stepping with Diffrax solvers, and the run of a policy."""

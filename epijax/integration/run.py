@@ -1,0 +1,101 @@
+"""Run a policy over the whole horizon: states, cost terms, and how each limit fares."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..declaration.model import Constraint, Scalars
+from ..declaration.policies import Schedule
+from ..declaration.problem import Problem
+from .interval import Integrator, Progress, begin, cross
+from .step import Stretch
+
+
+class Run(NamedTuple):
+    """The outcome of one policy. Tuples follow the order of the model's declarations."""
+
+    time: Array
+    states: Scalars  # each with n + 1 values
+    controls: Scalars  # each with n values
+    terms: Scalars
+    excess: Scalars  # the most by which each bound is passed; negative where it is kept
+    sizes: Scalars  # what each excess is measured against: as a rule, the bound
+    accurate: Array
+
+    @property
+    def violations(self) -> Scalars:
+        return tuple(e / size for e, size in zip(self.excess, self.sizes, strict=True))
+
+    @property
+    def finite(self) -> Array:
+        values = [*(state[-1] for state in self.states), *self.terms]
+        values += [jnp.maximum(excess, 0) for excess in self.excess]
+        return jnp.all(jnp.isfinite(jnp.stack(values)))
+
+
+def run(integrator: Integrator, problem: Problem, schedule: Schedule) -> Run:
+    """Integrate `problem` under `schedule`, one interval after another."""
+    model, parameters, time = problem.model, problem.parameters, jnp.asarray(schedule.time)
+
+    def interval(progress: Progress, inputs: Any) -> tuple[Progress, tuple[Scalars, Scalars]]:
+        start, length, held = inputs
+        controls = schedule.controls(problem, start, progress.state, held)
+        stretch = Stretch(model, model.compartments, parameters, controls, start, length)
+        progress = cross(integrator, stretch, progress)
+        return progress, (progress.state, controls)
+
+    first = begin(model, parameters)
+    last, (states, controls) = lax.scan(
+        interval, first, (time[:-1], jnp.diff(time), schedule.values)
+    )
+    states = tuple(jnp.concatenate([a[None], b]) for a, b in zip(first.state, states, strict=True))
+
+    end = model.scope(parameters, time[-1], last.state, [u[-1] for u in controls])
+    integrals, maxima = iter(last.integrals), iter(last.maxima)
+    found = {"running": integrals, "peak": maxima}
+    terms = tuple(
+        end.of(term.formula) if term.kind == "terminal" else next(found[term.kind])
+        for term in model.terms
+    )
+    excess = tuple(
+        next(maxima)
+        if limit.kind == "path"
+        else limit.excess(end, next(integrals) if limit.kind == "integral" else None)
+        for limit in model.constraints
+    )
+    sizes = tuple(_size(problem, limit, time, states, controls) for limit in model.constraints)
+    return Run(time, states, controls, terms, excess, lax.stop_gradient(sizes), last.accurate > 0)
+
+
+def along(
+    problem: Problem, read: Any, time: Array, states: Sequence[Array], controls: Sequence[Array]
+) -> Any:
+    """`read(scope)` at each time of a run. The last control is taken to hold at the end."""
+    held = [jnp.concatenate([u, u[-1:]]) for u in controls]
+    return jax.vmap(lambda t, x, u: read(problem.model.scope(problem.parameters, t, x, u)))(
+        time, list(states), held
+    )
+
+
+def _size(
+    problem: Problem, limit: Constraint, time: Array, states: Scalars, controls: Scalars
+) -> Array:
+    """The bound of a constraint; for a bound of zero, the quantity's own size in this run."""
+    quantity, bound = along(
+        problem,
+        lambda scope: (jnp.abs(scope.of(limit.quantity)), jnp.abs(scope.of(limit.bound))),
+        time,
+        states,
+        controls,
+    )
+    if limit.kind == "path":
+        # A moving bound counts at its smallest, unless that is next to nothing.
+        finite = jnp.where(jnp.isfinite(bound), bound, 0)
+        size = jnp.maximum(jnp.min(bound), 1e-2 * jnp.max(finite))
+    else:
+        size = bound[-1]
+    own = jnp.max(quantity) * (time[-1] if limit.kind == "integral" else 1)
+    return jnp.where(size > 0, size, jnp.where(own > 0, own, 1.0))

@@ -1,0 +1,102 @@
+"""Explicit Runge-Kutta methods with their stages written out, and the choice of a solver."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import numpy as np
+
+from ..declaration.model import total
+from ..errors import InputError, suggest
+
+
+class _Unrolled(diffrax.AbstractSolver):
+    """Diffrax loops over stages in a buffer. Written out, they fuse and fill the vector lanes."""
+
+    term_structure: ClassVar[Any] = diffrax.ODETerm
+    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
+    tableau: ClassVar[diffrax.ButcherTableau]
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        h = t1 - t0
+        slopes = [terms.vf(t0, y0, args)]
+
+        def change(weights: Sequence[float]) -> Any:
+            return jax.tree.map(
+                lambda *ks: h * total(float(w) * k for w, k in zip(weights, ks, strict=True) if w),
+                *slopes,
+            )
+
+        def advance(weights: Sequence[float]) -> Any:
+            return jax.tree.map(lambda y, dy: y + dy, y0, change(weights))
+
+        for node, weights in zip(self.tableau.c, self.tableau.a_lower, strict=True):
+            slopes.append(terms.vf(t0 + float(node) * h, advance(list(weights)), args))
+        y1 = advance(list(self.tableau.b_sol))
+        error = change(list(self.tableau.b_error)) if self.tableau.b_error.any() else None
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class RK4(_Unrolled):
+    """The classical fourth-order method: the cheapest accurate step to differentiate twice."""
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+        c=np.array([0.5, 0.5, 1.0]),
+        a_lower=(np.array([0.5]), np.array([0.0, 0.5]), np.array([0.0, 0.0, 1.0])),
+        b_sol=np.array([1, 2, 2, 1]) / 6,
+        b_error=np.zeros(4),
+    )
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+
+class Tsit5(_Unrolled):
+    """Tsitouras's fifth-order method, with its embedded error estimate."""
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.Tsit5.tableau
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+
+_BY_NAME: dict[str, Callable[[], diffrax.AbstractSolver]] = {
+    "tsit5": Tsit5,
+    "rk4": RK4,
+    "dopri8": diffrax.Dopri8,
+    "kvaerno5": diffrax.Kvaerno5,
+    "stiff": diffrax.Kvaerno5,
+}
+
+
+def as_solver(choice: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """A Diffrax solver, from its name or itself."""
+    if isinstance(choice, str) and choice.lower() in _BY_NAME:
+        choice = _BY_NAME[choice.lower()]()
+    if isinstance(choice, diffrax.AbstractRungeKutta):
+        # Diffrax's default loop over stages refuses forward mode.
+        return dataclasses.replace(choice, scan_kind="bounded")  # type: ignore[type-var]
+    if not isinstance(choice, diffrax.AbstractSolver):
+        raise InputError(
+            f"solver: {choice!r} is not known. {suggest(choice, _BY_NAME)} "
+            "In Python any Diffrax solver works too, such as diffrax.Dopri5()."
+        )
+    return choice
+
+
+def with_tolerances(solver: Any, rtol: float, atol: Any) -> diffrax.AbstractSolver:
+    """Give an implicit solver's root finder the tolerances that `diffeqsolve` would."""
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    finder = diffrax.VeryChord(rtol=rtol, atol=atol)
+    return dataclasses.replace(solver, root_finder=finder)  # type: ignore[type-var]

@@ -1,0 +1,77 @@
+"""One step of a model under constant controls. Every verb integrates through this."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..configuration import rounding
+from ..declaration.model import Model, Parameters, Scalars, Scope
+
+Integrands = Callable[[Scope], Sequence[Array]]
+
+
+class Step(NamedTuple):
+    """Where a step ends, and what it integrated on the way."""
+
+    state: Scalars
+    integrals: Scalars
+
+
+class Stretch(NamedTuple):
+    """A span of time under constant controls.
+
+    Only the compartments in `carried` are integrated. The controls come as an argument: looked
+    up by time, the last stage of a step would see the next interval's value.
+    """
+
+    model: Model
+    carried: tuple[str, ...]
+    parameters: Parameters
+    controls: Scalars
+    start: Array
+    length: Array
+
+    def scope(self, elapsed: Any, state: Scalars) -> Scope:
+        # Time stays just inside the stretch, so that a jump in t at either end is on one side.
+        margin = rounding() ** 0.6
+        t = self.start + (margin * self.length + (1 - 2 * margin) * elapsed)
+        values = {**self.parameters, "t": t}
+        values.update(zip(self.carried, state, strict=True))
+        values.update(zip(self.model.controls, self.controls, strict=True))
+        return Scope(self.model, values)
+
+    def slopes(self, scope: Scope) -> Scalars:
+        return tuple(self.model.slope(scope, name) for name in self.carried)
+
+    def step(
+        self, solver: Any, integrands: Integrands, state: Scalars, begin: Any, end: Any
+    ) -> tuple[Step, Step | None]:
+        """Step between two elapsed times. Also gives the solver's error estimate, if it has one."""
+
+        def field(elapsed: Any, y: Step, args: None) -> Step:
+            scope = self.scope(elapsed, y.state)
+            return Step(self.slopes(scope), tuple(integrands(scope)))
+
+        term = diffrax.ODETerm(field)
+        zeros = tuple(jnp.zeros(()) for _ in integrands(self.scope(begin, state)))
+        start = Step(state, zeros)
+        memory = solver.init(term, begin, end, start, None)
+        after, error, _, _, outcome = solver.step(term, begin, end, start, None, memory, False)
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            solved = outcome == diffrax.RESULTS.successful
+            after = jax.tree.map(lambda y: jnp.where(solved, y, jnp.nan), after)
+        return after, error
+
+    def halved_step(
+        self, solver: Any, integrands: Integrands, state: Scalars, begin: Any, end: Any
+    ) -> tuple[Step, Step]:
+        """The same span in two steps: the values halfway, and at the end."""
+        middle = (begin + end) / 2
+        first, _ = self.step(solver, integrands, state, begin, middle)
+        second, _ = self.step(solver, integrands, first.state, middle, end)
+        integrals = tuple(a + b for a, b in zip(first.integrals, second.integrals, strict=True))
+        return first, Step(second.state, integrals)

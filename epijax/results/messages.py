@@ -1,0 +1,98 @@
+"""Say in words how one scenario ended, and what to do about it."""
+
+import numpy as np
+
+from ..declaration.model import Constraint, Scope
+from ..declaration.problem import Problem, faults
+from ..integration.run import Run
+from ..status import Status
+
+
+def explain(problem: Problem, run: Run, status: Status, optimised: bool) -> str:
+    """The message of one scenario."""
+    match status:
+        case Status.INVALID:
+            return " ".join(faults(problem)[:1]) or _not_finite(run)
+        case Status.INFEASIBLE:
+            return _infeasible(problem, run)
+        case Status.NOT_CONVERGED:
+            return (
+                "The optimiser stopped before the first-order conditions held; this is its last "
+                "plan, not an optimum. Kinks (min, max, abs, where) in states or controls are the "
+                "usual cause: write them as constraints or smooth them, or try another start."
+            )
+        case Status.INACCURATE if optimised:
+            return (
+                "The plan could not be confirmed on a finer integration. The model may be stiff "
+                "or jump with its state: slow down its fastest rates, or shorten the horizon."
+            )
+        case Status.INACCURATE:
+            return (
+                "The steps were too coarse for this model, so the numbers cannot be trusted. "
+                "Raise steps or leave it unset; if it is unset, choose the solver 'stiff'."
+            )
+    opening = "A local optimum, confirmed on a finer integration." if optimised else "Simulated."
+    broken = [] if optimised else _broken(problem, run, 1e-3)
+    notes = [f"It breaks {text}." for text in broken]
+    return " ".join([opening, *notes, *outside_bounds(problem, run), *_negative(problem, run)])
+
+
+def outside_bounds(problem: Problem, run: Run) -> list[str]:
+    """A sentence for each control that leaves its range."""
+    model, notes = problem.model, []
+    lows, highs = (model.setting(which, problem.parameters) for which in ("min", "max"))
+    for name, values, low, high in zip(model.controls, run.controls, lows, highs, strict=True):
+        least, most, slack = np.min(values), np.max(values), 1e-6 * (high - low)
+        if least < low - slack or most > high + slack:
+            reached = least if least < low - slack else most
+            notes.append(f"Control {name} reaches {reached:.6g}, outside [{low:.6g}, {high:.6g}].")
+    return notes
+
+
+def _negative(problem: Problem, run: Run) -> list[str]:
+    model = problem.model
+    population = max(float(np.max(np.abs(state))) for state in run.states)
+    return [
+        f"{name} falls to {np.min(state):.3g}: a flow drains it when it is empty. "
+        f'Make the flow per capita, or add the path constraint "{name} >= 0".'
+        for name, state in zip(model.compartments, run.states, strict=True)
+        if name not in dict(model.derivatives) and np.min(state) < -1e-3 * population
+    ]
+
+
+def _not_finite(run: Run) -> str:
+    lost = ~np.all(np.isfinite(np.stack(run.states)), axis=0)
+    where = f"The state by t = {run.time[np.argmax(lost)]:.6g}" if lost.any() else "A cost or limit"
+    return (
+        f"{where} is not finite. Look for a division by zero, the log or root of a negative "
+        "number, unbounded growth, or a control that is not a number."
+    )
+
+
+def _infeasible(problem: Problem, run: Run) -> str:
+    # The closest plan levels the constraints that conflict; the others are not to blame.
+    broken = _broken(problem, run, 0.9 * max(map(float, run.violations)))
+    which = "this limit" if len(broken) == 1 else "these limits together"
+    return (
+        f"No plan was found that keeps {which}. The closest breaks {' and '.join(broken)}. "
+        "Relax a limit, widen a control's range, or let it start earlier."
+    )
+
+
+def _broken(problem: Problem, run: Run, threshold: float) -> list[str]:
+    return [
+        _breach(problem, limit, float(excess), float(share))
+        for limit, excess, share in zip(
+            problem.model.constraints, run.excess, run.violations, strict=True
+        )
+        if share >= threshold
+    ]
+
+
+def _breach(problem: Problem, limit: Constraint, excess: float, share: float) -> str:
+    text = f"{limit.name!r} ({limit}) by {excess:.6g}"
+    if not problem.model.is_constant(limit.bound):
+        return text
+    bound = float(Scope(problem.model, problem.parameters).of(limit.bound))
+    percent = f" ({100 * share:.3g}%)" if bound else ""
+    return f"{text}{percent}, reaching {bound + limit.sign * excess:.6g} against {bound:.6g}"

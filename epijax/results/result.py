@@ -1,0 +1,184 @@
+"""`Result`: what `simulate`, `optimize` and `sweep` return."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from ..configuration import is_traced
+from ..declaration.policies import Stepwise
+from ..declaration.problem import Problem
+from ..errors import InputError, suggest
+from ..integration.run import Run, along
+from ..status import Status
+from .messages import explain
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_STATUS_NAMES = np.array([status.name.lower() for status in Status])
+
+
+class Trajectory(eqx.Module):
+    """A run over time. `trajectory[name]` is a compartment, control, flow or definition.
+
+    `time` and each of `states` has n + 1 values. Each of `controls` has n: the k-th is held from
+    `time[k]` to `time[k + 1]`.
+    """
+
+    _problem: Problem
+    _run: Run
+
+    @property
+    def time(self) -> Array:
+        return self._run.time
+
+    @property
+    def states(self) -> dict[str, Array]:
+        return dict(zip(self._problem.model.compartments, self._run.states, strict=True))
+
+    @property
+    def controls(self) -> dict[str, Array]:
+        return dict(zip(self._problem.model.controls, self._run.controls, strict=True))
+
+    def __getitem__(self, name: str) -> Array:
+        stored = {**self.states, **self.controls}
+        if name in stored:
+            return stored[name]
+        if name not in self._problem.model.uses:
+            choices = [*stored, *self._problem.model.uses]
+            raise InputError(f"{name!r} is not in the trajectory. {suggest(name, choices)}")
+        return evaluate(self, lambda scope: scope[name])
+
+
+def evaluate(trajectory: Trajectory, read: Any) -> Any:
+    """`read(scope)` at each of the n + 1 times, for every scenario."""
+
+    def one(problem: Problem, run: Run) -> Any:
+        return along(problem, read, run.time, run.states, run.controls)
+
+    for _ in trajectory.time.shape[:-1]:
+        one = jax.vmap(one)
+    return one(trajectory._problem, trajectory._run)
+
+
+class Result(eqx.Module):
+    """The outcome of a simulation or an optimisation.
+
+    From a sweep or `jax.vmap`, every field has a scenario axis first, and `result[k]` is
+    scenario k. A failure is a value: look at `ok`, `status` and `message`.
+    """
+
+    problem: Problem
+    _run: Run
+    _code: Array
+    iterations: Array | None = None  # of the optimiser; None for a simulation
+    _varied: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def ok(self) -> Array:
+        """Whether the status is "optimal" or, for a simulation, "ok". It works under jit."""
+        return self._code <= int(Status.OPTIMAL)
+
+    @property
+    def status(self) -> Any:
+        """One of "optimal", "ok", "infeasible", "not_converged", "inaccurate" and "invalid"."""
+        if is_traced(self._code):
+            raise InputError(
+                "status is text, which JAX cannot trace. Use .ok, or return the result."
+            )
+        names = _STATUS_NAMES[np.asarray(self._code)]
+        return names if names.ndim else str(names)
+
+    @property
+    def message(self) -> Any:
+        """What happened, in a sentence, with the remedy for a failure."""
+        if np.ndim(self.status):
+            return [self[k].message for k in range(len(self))]
+        return explain(
+            self.problem, self._run, Status(int(self._code)), self.iterations is not None
+        )
+
+    @property
+    def cost(self) -> Array:
+        """The sum of the terms."""
+        return sum(self._run.terms, 0.0 * self._code)
+
+    @property
+    def terms(self) -> dict[str, Array]:
+        """Each named part of the cost."""
+        names = (term.name for term in self.problem.model.terms)
+        return dict(zip(names, self._run.terms, strict=True))
+
+    @property
+    def violations(self) -> dict[str, Array]:
+        """The most by which each constraint is broken, as a share of its bound.
+
+        Negative values are room to spare. Times between the grid's points count too.
+        """
+        names = (limit.name for limit in self.problem.model.constraints)
+        return dict(zip(names, self._run.violations, strict=True))
+
+    @property
+    def max_violation(self) -> Array:
+        """The largest of `violations`, or 0 if every constraint is kept."""
+        maximum: Any = jax.numpy.maximum if is_traced(self._run) else np.maximum
+        return functools.reduce(maximum, self._run.violations, 0.0 * self._code)
+
+    @property
+    def trajectory(self) -> Trajectory:
+        return Trajectory(self.problem, self._run)
+
+    @property
+    def policy(self) -> Stepwise:
+        """The controls as a schedule that `simulate` runs and `optimize` starts from."""
+        return Stepwise(self._run.time, self.trajectory.controls)
+
+    @property
+    def scenarios(self) -> dict[str, Array]:
+        """The values that a sweep varied."""
+        values = {**self.problem.parameters, "horizon": self.problem.horizon}
+        return {name: values[name] for name in self._varied}
+
+    def __len__(self) -> int:
+        if not np.ndim(self._code):
+            raise TypeError("this result is one scenario, so it has no length and no index.")
+        return len(self._code)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Result":
+        chosen = np.arange(len(self))[index]
+        return jax.tree.map(lambda leaf: leaf[chosen], self)
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Result(traced)"
+        if np.ndim(self._code):
+            names, counts = np.unique(self.status, return_counts=True)
+            return f"Result({', '.join(f'{n} {s}' for s, n in zip(names, counts, strict=True))})"
+        return f"Result(status={self.status!r}, cost={float(self.cost):.8g})"
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row for each time or, for a sweep, one row for each scenario."""
+        from .labelled import to_dataframe
+
+        return to_dataframe(self)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Everything, labelled by time and scenario."""
+        from .labelled import to_xarray
+
+        return to_xarray(self)
+
+    def plot(self, kind: str | None = None, **options: Any) -> "Figure":
+        """Draw the result. See `epijax.plots.plot` for the kinds and their options."""
+        from ..plots import plot
+
+        return plot(self, kind, **options)

@@ -1,0 +1,1 @@
+"""The things a user does with a problem, one to a file."""

@@ -1,0 +1,86 @@
+"""`simulate`: run a policy."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..configuration import compiled, warn_if_single
+from ..declaration.policies import PolicyLike, Schedule, as_schedule
+from ..declaration.problem import Problem, as_floats, is_valid
+from ..errors import InputError
+from ..integration.interval import Integrator
+from ..integration.run import run
+from ..integration.runge_kutta import as_solver
+from ..results.result import Result
+from ..status import Status
+
+
+def simulate(
+    problem: Problem,
+    policy: PolicyLike = None,
+    *,
+    solver: str | diffrax.AbstractSolver = "tsit5",
+    steps: int | None = None,
+) -> Result:
+    """Run a policy, and report its trajectory, its cost and how each limit fares.
+
+    It works under `jax.jit`, `jax.vmap`, and forward and reverse autodiff to any order.
+
+        run = simulate(problem, {"u": 0.3})
+        slope = jax.grad(lambda b: simulate(problem.replace(beta=b), run.policy).cost)(0.5)
+
+    Args:
+        problem: What to run.
+        policy: A plan's `policy`, a `Stepwise` or `Feedback` policy, or a dict that gives some
+            controls a number, a value for each interval, or a formula of the time and state.
+            It is read at the start of each interval and held. Controls left out rest.
+        solver: "tsit5", "rk4", "dopri8", "stiff" (Kvaerno5), or any Diffrax solver.
+        steps: A fixed number of steps for each interval; too few give the status "inaccurate".
+            By default each interval takes one step, and is subdivided where that is too coarse.
+    """
+    integrator = choose_integrator(solver, steps)
+    problem = as_floats(check_problem(problem))
+    return simulate_schedule(integrator, problem, as_schedule(problem, policy))
+
+
+def check_problem(problem: Any) -> Problem:
+    """The checks that every verb starts with."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected a Problem, not {type(problem).__name__}. Read a file with epijax.load."
+        )
+    warn_if_single()
+    return problem
+
+
+def choose_integrator(
+    solver: str | diffrax.AbstractSolver = "tsit5", steps: int | None = None
+) -> Integrator:
+    """Check the options of `simulate`."""
+    if steps is not None and (not isinstance(steps, int) or steps < 1):
+        raise InputError(f"steps: expected a whole number of 1 or more, not {steps!r}.")
+    return Integrator(as_solver(solver), steps)
+
+
+def simulate_schedule(integrator: Integrator, problem: Problem, schedule: Schedule) -> Result:
+    """`simulate`, for arguments that are already checked."""
+    arrays, fixed = eqx.partition(schedule, eqx.is_array_like)
+    return _simulate(integrator, fixed.feedback, problem, arrays)
+
+
+def _simulate_one(integrator: Integrator, fixed: Any, problem: Problem, arrays: Schedule) -> Result:
+    schedule = Schedule(arrays.time, arrays.values, eqx.combine(arrays.feedback, fixed))
+    outcome = run(integrator, problem, schedule)
+    # Fixed steps can blow up where the model does not.
+    failure = Status.INVALID if integrator.steps is None else Status.INACCURATE
+    code = jnp.select(
+        [~is_valid(problem), ~outcome.finite, ~outcome.accurate],
+        [int(Status.INVALID), int(failure), int(Status.INACCURATE)],
+        int(Status.OK),
+    )
+    return Result(problem, outcome, code)
+
+
+_simulate = compiled(_simulate_one, static=2)
