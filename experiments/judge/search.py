@@ -1,0 +1,64 @@
+"""The cheapest plan that IPOPT finds and the replay confirms."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .ipopt import Ipopt, Plan
+from .problem import Document, Problem
+from .replaying import replay
+
+_STARTS = (0.3, 0.05, 0.9, 0.6)
+_STEPS = (1, 2, 4, 8, 16, 32, 64, 128)
+
+
+def _confirmed(document: Document, plan: Plan, tolerance: float) -> bool:
+    try:
+        run = replay(document, plan.time, plan.controls)
+    except ArithmeticError:
+        return False
+    return math.isclose(run.cost, plan.cost, rel_tol=1e-5) and run.max_violation <= tolerance
+
+
+def _or_nothing(document: Document, plan: Plan, tolerance: float) -> Plan:
+    """No intervention, if that is cheaper: an interior point only approaches a cost of zero."""
+    problem = Problem(document)
+    _, _, rest, _ = problem.levers(problem.parameters)
+    idle = {c: np.full(problem.intervals, u) for c, u in zip(problem.controls, rest, strict=True)}
+    try:
+        run = replay(document, plan.time, idle)
+    except ArithmeticError:
+        return plan
+    better = run.cost < plan.cost and run.max_violation <= tolerance
+    return replace(plan, cost=run.cost, controls=idle) if better else plan
+
+
+def best_known(document: Document, tolerance: float = 1e-3) -> Plan | None:
+    """The best of several starts, each refined until its cost and limits hold in the replay.
+
+    `tolerance` is the share of its bound by which a limit may be passed.
+    """
+    solver = functools.cache(lambda steps: Ipopt(document, steps, max_iter=300))
+    confirmed = []
+    # One step an interval may be unstable, so a failure there does not yet mean infeasible.
+    for coarsest in (1, 4, 16):
+        seen = []
+        for start in _STARTS:
+            plan = solver(coarsest).solve(start=start)
+            if not plan.success or any(math.isclose(plan.cost, c, rel_tol=1e-6) for c in seen):
+                continue
+            seen.append(plan.cost)
+            for steps in _STEPS[_STEPS.index(coarsest) :]:
+                # Solving again also rescales by the optimum, which can be far from the start.
+                again = solver(steps).solve(start=plan)
+                plan = again if again.success else plan
+                if plan.steps != steps:
+                    break
+                if _confirmed(document, plan, tolerance):
+                    confirmed.append(plan)
+                    break
+        if confirmed:
+            return _or_nothing(document, min(confirmed, key=lambda plan: plan.cost), tolerance)
+    return None
