@@ -1,0 +1,1 @@
+"""Reading problems and tables from files, and writing results to them."""

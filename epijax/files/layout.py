@@ -1,0 +1,147 @@
+"""Which tables and keys a problem file may have, and what each holds.
+
+Only the shape is checked here. `Problem` checks the meaning, for Python users too.
+"""
+
+import dataclasses
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import InputError, suggest
+
+FORMAT = 1
+_MAX_ENTRIES = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Value:
+    """One value of some `types`, or a table of the form `table`."""
+
+    wanted: str
+    types: tuple[type, ...]
+    table: "Fixed | None" = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixed:
+    """A table whose keys are ours."""
+
+    keys: Mapping[str, "Layout"]
+    required: tuple[str, ...] = ()
+    example: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Named:
+    """A table whose keys are the user's names."""
+
+    entry: "Layout"
+
+
+Layout = Value | Fixed | Named
+
+_NUMBER = Value("a number without quotes", (int, float))
+_FORMULA = Value("a number, or an expression in quotes", (int, float, str))
+_NAME = Value("a name in quotes", (str,))
+_PARAMETER = Value(
+    "a number without quotes (formulas belong in [model.definitions])", _NUMBER.types
+)
+_FORMULAS = Named(_FORMULA)
+_LIMITS = Named(Value('an inequality in quotes, such as "I <= cap"', (str,)))
+_FLOW = Fixed(
+    {"from": _NAME, "to": _NAME, "flux": _FORMULA, "per_capita": _FORMULA},
+    example='{ from = "I", to = "R", per_capita = "gamma" }',
+)
+_CONTROL = Fixed(
+    dict.fromkeys(("min", "max", "rest", "start"), _FORMULA), ("min", "max"), "{ min = 0, max = 1 }"
+)
+_RANGE = Fixed({"min": _NUMBER, "max": _NUMBER}, ("min", "max"), "{ min = 10, max = 100 }")
+_HORIZON = Value("a number without quotes, or { min = 10, max = 100 }", _NUMBER.types, _RANGE)
+_MODEL = Fixed(
+    {
+        "builtin": _NAME,
+        "compartments": Value('a list of names, such as ["S", "I", "R"]', (list, tuple)),
+        "flows": Named(_FLOW),
+        "definitions": _FORMULAS,
+        "derivatives": _FORMULAS,
+    },
+    ("compartments",),
+    'compartments = ["S", "I", "R"]',
+)
+PROBLEM = Fixed(
+    {
+        "format": Value("a whole number", (int,)),
+        "model": _MODEL,
+        "parameters": Named(_PARAMETER),
+        "initial": _FORMULAS,
+        "time": Fixed({"horizon": _HORIZON, "intervals": _NUMBER}, ("horizon",), "horizon = 100"),
+        "controls": Named(_CONTROL),
+        "cost": Fixed(dict.fromkeys(("running", "terminal", "peak"), _FORMULAS)),
+        "constraints": Fixed(dict.fromkeys(("path", "integral", "terminal"), _LIMITS)),
+    },
+    ("model", "time"),
+    "the files that `epijax example` prints",
+)
+
+
+def check_format(document: Mapping[str, Any]) -> None:
+    """Refuse a newer format, before its new keys are taken for misspellings."""
+    version = document.get("format", FORMAT)
+    if type(version) is not int or version < 1:
+        raise InputError(f"format: {reprlib.repr(version)} is no version. Write format = {FORMAT}.")
+    if version > FORMAT:
+        raise InputError(
+            f"format: the file has format {version}, and this epijax reads up to {FORMAT}. "
+            "Upgrade epijax."
+        )
+
+
+def check(value: Any, layout: Layout = PROBLEM, key: str = "") -> None:
+    """Raise an `InputError` at the first key of `value` that does not fit `layout`."""
+    if isinstance(value, Mapping | list) and len(value) > _MAX_ENTRIES:
+        raise InputError(
+            f"{key or 'the file'}: {len(value)} entries are more than the limit of "
+            f"{_MAX_ENTRIES}. Merge some groups."
+        )
+    if isinstance(layout, Value):
+        if layout.table and isinstance(value, Mapping):
+            check(value, layout.table, key)
+        elif isinstance(value, bool) or not isinstance(value, layout.types):
+            raise InputError(f"{key}: expected {layout.wanted}, not {reprlib.repr(value)}.")
+    elif not isinstance(value, Mapping):
+        example = layout.example if isinstance(layout, Fixed) else ""
+        remedy = f"write {example}" if example.startswith("{") else f"put it under [{key}]"
+        raise InputError(f"{key}: expected a table, not {reprlib.repr(value)}; {remedy}.")
+    elif isinstance(layout, Named):
+        for name, entry in value.items():
+            check(entry, layout.entry, _join(key, name))
+    else:
+        _check_fixed(value, layout, key)
+
+
+def _check_fixed(table: Mapping[str, Any], layout: Fixed, key: str) -> None:
+    for name, value in table.items():
+        if name not in layout.keys:
+            kind = "table" if isinstance(value, Mapping) else "key"
+            raise InputError(f"{_join(key, name)}: unknown {kind}. {_remedy(name, layout, key)}")
+        check(value, layout.keys[name], _join(key, name))
+    for name in layout.required:
+        if name not in table:
+            raise InputError(f"{_join(key, name)} is missing. Add it, as in {layout.example}.")
+
+
+def _remedy(name: str, layout: Fixed, key: str) -> str:
+    if key in ("cost", "constraints"):
+        homes = ", ".join(f"[{key}.{kind}]" for kind in layout.keys)
+        return f"{suggest(name, layout.keys)} Entries belong under one of {homes}."
+    if name == "format":
+        return "Put it at the top of the file, before any table."
+    for home, table in PROBLEM.keys.items():
+        if key.count(".") == 0 and isinstance(table, Fixed) and name in table.keys:
+            return f"It belongs in [{home}], as {home}.{name}."
+    return suggest(name, layout.keys)
+
+
+def _join(key: str, name: object) -> str:
+    return f"{key}.{name}" if key else str(name)

@@ -1,0 +1,121 @@
+"""`load`: from a TOML file to a `Problem`. The format is in docs/problem-files.md."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..declaration.model import Model
+from ..declaration.parts import Control, Flow
+from ..declaration.problem import Problem
+from ..errors import InputError, suggest
+from .document import read_document
+from .layout import PROBLEM, Fixed, Layout, Named, Value, check, check_format
+from .shipped import find_shipped
+from .text import PathLike, naming
+
+Document = Mapping[str, Any]
+
+
+def load(path: PathLike) -> Problem:
+    """Read a problem file. It is data: nothing in it is executed.
+
+        problem = load("configs/sir_icu.toml")
+
+    Raises:
+        InputError: With the file, the key, the cause and the remedy.
+    """
+    with naming(path):
+        return from_document(read_document(path))
+
+
+def from_document(document: Document) -> Problem:
+    """The problem that the tables of a file describe, given as nested dicts."""
+    if not isinstance(document, Mapping):
+        raise InputError(f"expected a dict of tables, not a {type(document).__name__}.")
+    check_format(document)
+    base = _builtin(document)
+    if base:
+        document = _overlay(base, document, PROBLEM, "")
+    check(document)
+    try:
+        problem = _build(document)
+    except RecursionError:
+        raise InputError(
+            "model.definitions: too many build on one another. Shorten the chain."
+        ) from None
+    if base:
+        _refuse_stray_parameters(problem.model, base.get("parameters", {}))
+    return problem
+
+
+def _build(document: Document) -> Problem:
+    model, time = document["model"], dict(document["time"])
+    if isinstance(time["horizon"], Mapping):
+        time["horizon"] = (time["horizon"]["min"], time["horizon"]["max"])
+    costs, limits = document.get("cost", {}), document.get("constraints", {})
+    return Problem(
+        compartments=model["compartments"],
+        flows={name: _flow(entry) for name, entry in model.get("flows", {}).items()},
+        derivatives=model.get("derivatives"),
+        definitions=model.get("definitions"),
+        parameters=document.get("parameters"),
+        initial=document.get("initial"),
+        controls={name: Control(**entry) for name, entry in document.get("controls", {}).items()},
+        **time,
+        **{f"{kind}_costs": table for kind, table in costs.items()},
+        **{f"{kind}_constraints": table for kind, table in limits.items()},
+    )
+
+
+def _flow(entry: Document) -> Flow:
+    return Flow(
+        entry.get("from"),
+        entry.get("to"),
+        flux=entry.get("flux"),
+        per_capita=entry.get("per_capita"),
+    )
+
+
+def _builtin(document: Document) -> Document:
+    """The tables of the built-in that the file names, if it names one."""
+    model = document.get("model")
+    if not isinstance(model, Mapping) or not isinstance(model.get("builtin"), str):
+        return {}
+    with naming("model.builtin"):
+        return read_document(find_shipped(model["builtin"]))
+
+
+def _overlay(base: Document, own: Document, layout: Fixed | Named, key: str) -> dict[str, Any]:
+    """`own` laid over `base`, key by key. `false` removes an entry."""
+    merged = dict(base)
+    for name, value in own.items():
+        inner: Layout | None = layout.entry if isinstance(layout, Named) else layout.keys.get(name)
+        if value is False and isinstance(layout, Named):
+            if name not in base:
+                raise InputError(
+                    f"{key}{name}: the built-in has no such entry to remove. {suggest(name, base)}"
+                )
+            del merged[name]
+        elif isinstance(value, Mapping) and inner and not isinstance(inner, Value):
+            below = dict(base.get(name, {}))
+            if key == "model.flows." and {"flux", "per_capita"} & value.keys():
+                # A new rate of either kind takes the place of the old one.
+                below = {end: below[end] for end in ("from", "to") if end in below}
+            merged[name] = _overlay(below, value, inner, f"{key}{name}.")
+        else:
+            merged[name] = value
+    return merged
+
+
+def _refuse_stray_parameters(model: Model, known: Document) -> None:
+    """A misspelt parameter would count as a new one, and leave the default in force."""
+    formulas = [*model.initial, *(term.formula for term in model.terms)]
+    formulas += [rate for _, rate in model.derivatives]
+    formulas += [setting for lever in model.levers for setting in lever[1:]]
+    formulas += [side for limit in model.constraints for side in (limit.quantity, limit.bound)]
+    used = model.inputs([*model.uses, *(name for formula in formulas for name in formula.names)])
+    for name in model.parameters:
+        if name not in known and name not in used:
+            raise InputError(
+                f"parameters.{name}: the built-in has no such parameter, and no formula uses it. "
+                + suggest(name, known)
+            )

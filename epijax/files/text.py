@@ -1,0 +1,88 @@
+"""The one place where a user's file becomes text."""
+
+import codecs
+import contextlib
+import os
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from ..errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_INVISIBLE = re.compile("[\ufeff\u200b]")
+_WIDE_SPACES = re.compile("[\u00a0\u2009\u202f]")
+
+
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name in front of any complaint about its content."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_text(path: PathLike, megabytes: int) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with plain spaces and line ends."""
+    text = _decode(_read_bytes(path, megabytes))
+    if "\0" in text:
+        raise InputError("this is not a text file. Save it as plain text in UTF-8.")
+    text = _WIDE_SPACES.sub(" ", _INVISIBLE.sub("", text)).rstrip("\x1a")
+    return unicodedata.normalize("NFC", re.sub(r"\r\r\n|\r\n?", "\n", text))
+
+
+def _read_bytes(path: PathLike, megabytes: int) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file, not a {type(path).__name__}.")
+    limit = megabytes * 1_000_000
+    try:
+        with open(os.path.expanduser(path), "rb") as file:
+            data = file.read(limit + 1)  # a pipe has no size to ask for
+    except FileNotFoundError:
+        raise InputError("there is no such file. Check the path.") from None
+    except IsADirectoryError:
+        raise InputError("this is a folder. Name a file in it.") from None
+    except OSError as error:
+        raise InputError(f"cannot read it ({error.strerror}). Check the path.") from None
+    if len(data) > limit:
+        raise InputError(
+            f"it is larger than the limit of {megabytes} MB. Check that it is the right file, "
+            "or pass the data from Python."
+        )
+    return data
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith(_WORKBOOKS):
+        raise InputError("this is a workbook or an archive, not text. Export it as CSV UTF-8.")
+    encoding = _encoding(data)
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = len((data[: error.start].decode(encoding, "replace") + ".").splitlines())
+        raise InputError(
+            f"line {line}: the byte 0x{data[error.start]:02X} is not {encoding.upper()}, and a "
+            "legacy code page cannot be told from the file. Save it again with the encoding UTF-8."
+        ) from None
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 still shows: every other byte of mostly Latin text is zero.
+    head = data[:200]
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > len(high_bytes) / 2:
+            return encoding
+    return "utf-8"
