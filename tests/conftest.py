@@ -1,0 +1,3 @@
+import epijax as ej
+
+ej.configure()
