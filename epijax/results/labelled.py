@@ -1,0 +1,152 @@
+"""Results as pandas and xarray objects.
+
+Our labels, such as `cost`, always mean the same. A user's name that is already taken gets its
+kind in front, as in `compartment.cost` or `term.beta`.
+"""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ..configuration import is_traced
+from ..errors import InputError
+from .result import Result, evaluate
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_OUTCOMES = ("status", "cost", "max_violation")
+_DIMENSIONS = ("scenario", "time", "step", "term", "constraint")
+
+
+def to_dataframe(result: Result) -> "pd.DataFrame":
+    """One row for each time or, for many scenarios, one row for each scenario."""
+    import pandas as pd
+
+    result = concrete(result)
+    if not is_batch(result):
+        labels = _Labels(["time"])
+        columns = {labels.claim(name, kind): values for kind, name, values in _series(result)}
+        return pd.DataFrame(columns, index=pd.Index(result.trajectory.time, name="time"))
+
+    ends = {} if result.problem.earliest_end is None else {"end": result.trajectory.time[:, -1]}
+    labels = _Labels(["scenario", *_OUTCOMES, *ends])
+    table: dict[str, Any] = {labels.claim(k, "parameter"): v for k, v in varied(result).items()}
+    table |= {"status": result.status, "cost": result.cost}
+    table |= {labels.claim(name, "term"): values for name, values in result.terms.items()}
+    table |= {"max_violation": result.max_violation, **ends}
+    return pd.DataFrame(table, index=pd.RangeIndex(len(result), name="scenario"))
+
+
+def to_xarray(result: Result) -> "xr.Dataset":
+    """Everything, labelled by time and scenario.
+
+    Where the scenarios' times differ, series run along `step`, and `time` has both dimensions.
+    """
+    import xarray as xr
+
+    result = concrete(result)
+    problem = result.problem
+    rows: tuple[str, ...] = ("scenario",) if is_batch(result) else ()
+    coords: dict[str, Any] = {"scenario": np.arange(len(result))} if rows else {}
+    if (time := shared_time(result)) is not None:
+        along, coords["time"] = (*rows, "time"), time
+    else:
+        along = (*rows, "step")
+        coords["time"] = (along, result.trajectory.time)
+
+    labels = _Labels([*_DIMENSIONS, *_OUTCOMES, "terms", "violations", "iterations"])
+    data: dict[str, Any] = {
+        labels.claim(name, kind): (along, values, {"kind": kind})
+        for kind, name, values in _series(result)
+    }
+    data |= {name: (rows, getattr(result, name)) for name in _OUTCOMES}
+    if result.iterations is not None:
+        data["iterations"] = (rows, result.iterations)
+    for name, dimension in (("terms", "term"), ("violations", "constraint")):
+        # In classic netCDF a dimension of length 0 means "unlimited", so empty ones stay out.
+        if parts := getattr(result, name):
+            coords[dimension] = list(parts)
+            data[name] = ((*rows, dimension), np.stack(list(parts.values()), axis=-1))
+
+    swept = varied(result)
+    for name, values in _inputs(result).items():
+        label, about = labels.claim(name, "parameter"), {"kind": "parameter"}
+        if name in swept:
+            coords[label] = (rows, values, about)
+        elif np.size(values):
+            data[label] = ((), np.ravel(values)[0], about)
+    return xr.Dataset(data, coords, attrs={"intervals": problem.intervals})
+
+
+def concrete(result: Result) -> Result:
+    """`result` in NumPy arrays, with the axes of nested `vmap`s joined into one."""
+    if is_traced(result):
+        raise InputError(
+            "tables and figures need numbers, and this result is being traced. "
+            "Return it from the jitted or vmapped function first."
+        )
+    result = jax.tree.map(np.asarray, result)
+    if (axes := np.ndim(result.ok)) > 1:
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[axes:]), result)
+    return result
+
+
+def is_batch(result: Result) -> bool:
+    """Whether `result` has a scenario axis."""
+    return np.ndim(result.ok) > 0
+
+
+def varied(result: Result) -> dict[str, np.ndarray]:
+    """What a sweep varied or, after a plain `vmap`, the parameters that differ."""
+    if not is_batch(result):
+        return {}
+    found = result.scenarios or {k: v for k, v in _inputs(result).items() if np.unique(v).size > 1}
+    return {name: np.asarray(values) for name, values in found.items()}
+
+
+def shared_time(result: Result) -> np.ndarray | None:
+    """The times of every scenario, or None if they differ. Rows of NaN have no say."""
+    time = np.asarray(result.trajectory.time)
+    if time.ndim == 1:
+        return time
+    known = time[np.isfinite(time).all(axis=1)]
+    return known[0] if len(known) and (known == known[0]).all() else None
+
+
+def _inputs(result: Result) -> dict[str, Any]:
+    problem = result.problem
+    # In the declared order: JAX hands dicts back sorted.
+    parameters = {name: problem.parameters[name] for name in problem.model.parameters}
+    return {**parameters, "horizon": problem.horizon}
+
+
+def _series(result: Result) -> list[tuple[str, str, np.ndarray]]:
+    """The kind, name and n + 1 values of everything that changes over time."""
+    model, trajectory = result.problem.model, result.trajectory
+    series = [("compartment", name, np.asarray(x)) for name, x in trajectory.states.items()]
+    # A row holds the control in force from its time on; the last one holds to the end.
+    series += [
+        ("control", name, np.concatenate([u, u[..., -1:]], axis=-1))
+        for name, u in trajectory.controls.items()
+    ]
+    derived = [("flow", flow.name) for flow in model.flows]
+    derived += [("definition", name) for name, _ in model.definitions]
+    values = evaluate(trajectory, lambda scope: [scope[name] for _, name in derived])
+    return series + [(*entry, np.asarray(v)) for entry, v in zip(derived, values, strict=True)]
+
+
+class _Labels:
+    """Hands out each label once."""
+
+    def __init__(self, ours: Iterable[str]) -> None:
+        self._taken = set(ours)
+
+    def claim(self, name: str, kind: str) -> str:
+        while name in self._taken:
+            name = f"{kind}.{name}"
+        self._taken.add(name)
+        return name
