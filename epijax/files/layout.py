@@ -89,7 +89,9 @@ def check_format(document: Mapping[str, Any]) -> None:
     """Refuse a newer format, before its new keys are taken for misspellings."""
     version = document.get("format", FORMAT)
     if type(version) is not int or version < 1:
-        raise InputError(f"format: {reprlib.repr(version)} is no version. Write format = {FORMAT}.")
+        raise InputError(
+            f"format: {reprlib.repr(version)} is no version. Write format = {FORMAT}, unquoted."
+        )
     if version > FORMAT:
         raise InputError(
             f"format: the file has format {version}, and this epijax reads up to {FORMAT}. "

@@ -20,6 +20,7 @@ _MARKS = {
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _INVISIBLE = re.compile("[\ufeff\u200b]")
+_CODE_FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # copied along from a manual
 _WIDE_SPACES = re.compile("[\u00a0\u2009\u202f]")
 
 
@@ -38,7 +39,10 @@ def read_text(path: PathLike, megabytes: int) -> str:
     if "\0" in text:
         raise InputError("this is not a text file. Save it as plain text in UTF-8.")
     text = _WIDE_SPACES.sub(" ", _INVISIBLE.sub("", text)).rstrip("\x1a")
-    return unicodedata.normalize("NFC", re.sub(r"\r\r\n|\r\n?", "\n", text))
+    text = _CODE_FENCE.sub("", re.sub(r"\r\r\n|\r\n?", "\n", text))
+    if not text.strip():
+        raise InputError("the file is empty. Check that it was saved.")
+    return unicodedata.normalize("NFC", text)
 
 
 def _read_bytes(path: PathLike, megabytes: int) -> bytes:
