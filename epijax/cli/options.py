@@ -1,0 +1,93 @@
+"""The flags that commands share, and how their text becomes values."""
+
+import math
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from ..errors import InputError
+from ..files.output import OutputFolder
+from ..files.text import naming
+
+if TYPE_CHECKING:
+    from ..declaration.problem import Problem
+
+File = Annotated[str, Parameter(help="A problem file in TOML.")]
+Settings = Annotated[
+    list[str] | None,
+    Parameter(name="--set", help="NAME=VALUE for a parameter, horizon or intervals. Repeatable."),
+]
+Controls = Annotated[
+    list[str] | None,
+    Parameter(help="NAME=EXPRESSION of t, compartments and parameters. Repeatable."),
+]
+Tolerance = Annotated[
+    float | None,
+    Parameter(help="The share of its bound by which a limit may be passed; 1e-3 by default."),
+]
+Out = Annotated[str | None, Parameter(help="A folder for CSV tables and PNG figures.")]
+Json = Annotated[bool, Parameter(help="Print one object of strict JSON.", show_default=False)]
+
+
+def open_problem(file: str, settings: list[str] | None) -> "Problem":
+    """Set JAX up, read the file, and apply `--set`."""
+    from ..configuration import configure
+    from ..files.problem_file import load
+
+    texts = assignments("--set", settings, "NAME=VALUE")
+    changes = {name: number(f"--set {name}", text) for name, text in texts.items()}
+    configure()
+    problem = load(file)
+    with naming(f"{file} with --set"):
+        return problem.replace(**changes)
+
+
+def open_folder(out: str | None) -> OutputFolder | None:
+    """Check `--out`. Call it before the computation, so that a bad folder wastes none."""
+    if out == "":
+        raise InputError("--out: the name is empty. Name a folder.")
+    with naming("--out"):
+        return None if out is None else OutputFolder(out)
+
+
+def assignments(flag: str, given: list[str] | None, form: str) -> dict[str, str]:
+    """The two sides of each NAME=TEXT."""
+    found: dict[str, str] = {}
+    for item in given or ():
+        name, _, text = (part.strip() for part in item.partition("="))
+        if not name or not text:
+            raise InputError(f"{flag}: cannot read {item!r}. Write {flag} {form}.")
+        if name in found:
+            raise InputError(f"{flag}: {name!r} is given twice. Keep one.")
+        found[name] = text
+    return found
+
+
+def number(key: str, text: str) -> float:
+    """A number that is not NaN."""
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        value = math.nan
+    if math.isnan(value):
+        raise InputError(f"{key}: {text!r} is not a number. Write it as in 0.25 or 1e-3.")
+    return value
+
+
+def policy_from(problem: "Problem", controls: list[str] | None) -> dict[str, str]:
+    """The policy that `--control` describes."""
+    from ..declaration.policies import as_schedule
+
+    policy = assignments("--control", controls, "NAME=EXPRESSION")
+    with naming("--control"):
+        as_schedule(problem, policy)
+    return policy
+
+
+def optimizer_options(tolerance: float | None) -> dict[str, float]:
+    """The options of `optimize` that were given."""
+    if tolerance is None:
+        return {}
+    if not 0 < tolerance < 1:
+        raise InputError(f"--tolerance: {tolerance:g} is not between 0 and 1. Try 1e-4.")
+    return {"tolerance": tolerance}

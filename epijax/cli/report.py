@@ -1,0 +1,89 @@
+"""Hand a result over: as JSON or a short table, and as files."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..files.output import OutputFolder
+from ..results.result import Result
+from .summary import summarise, summarise_sweep
+from .terminal import complain, working
+
+
+def report(result: Result, folder: OutputFolder | None, as_json: bool) -> int:
+    """Save and print `result`, and return the exit code."""
+    many = np.ndim(result.ok) > 0
+    try:
+        # Files come first, so that a reader who closes the pipe early does not lose them.
+        if folder is not None:
+            with working("Saving"):
+                _save(result, folder, many)
+    finally:
+        if as_json:
+            fields = _sweep_fields(result) if many else _fields(result)
+            print(json.dumps(_plain(fields), allow_nan=False))
+        elif many:
+            summarise_sweep(result)
+        else:
+            summarise(result)
+    if folder is not None:
+        complain(f"Wrote {', '.join(path.name for path in folder.written)} in {folder.path}")
+    return 0 if np.all(result.ok) else 1
+
+
+def _fields(result: Result) -> dict[str, Any]:
+    return {
+        "status": result.status,
+        "message": result.message,
+        "cost": result.cost,
+        "terms": result.terms,
+        "time": result.trajectory.time,
+        "states": result.trajectory.states,
+        "controls": result.trajectory.controls,
+        "max_violation": result.max_violation,
+        "violations": result.violations,
+    }
+
+
+def _sweep_fields(result: Result) -> dict[str, Any]:
+    # Wording a message takes longer than solving its scenario, so only failures get one.
+    messages = [None if ok else result[k].message for k, ok in enumerate(np.asarray(result.ok))]
+    return {
+        "status": result.status,
+        "message": messages,
+        "cost": result.cost,
+        "terms": result.terms,
+        "max_violation": result.max_violation,
+        "violations": result.violations,
+        "scenarios": result.scenarios,
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Lists, dicts and numbers that strict JSON can hold: null for NaN and infinity."""
+    if isinstance(value, Mapping):
+        return {name: _plain(inner) for name, inner in value.items()}
+    array = np.asarray(value)
+    if array.dtype.kind == "f":
+        array = np.where(np.isfinite(array), array.astype(object), np.array(None))
+    return array.tolist()
+
+
+def _save(result: Result, folder: OutputFolder, many: bool) -> None:
+    import pandas as pd
+
+    from ..plots import figures
+
+    if many:
+        folder.table("results", result.to_dataframe())
+    else:
+        folder.table("trajectory", result.to_dataframe())
+        rows = [("status", "", result.status), ("message", "", result.message)]
+        rows.append(("cost", "", float(result.cost)))
+        for kind, values in (("term", result.terms), ("violation", result.violations)):
+            rows += [(kind, name, float(value)) for name, value in values.items()]
+        folder.table("summary", pd.DataFrame(rows, columns=["quantity", "name", "value"]))
+    for stem, figure in figures(result).items():
+        folder.figure(stem, figure)
