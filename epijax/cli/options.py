@@ -1,7 +1,7 @@
 """The flags that commands share, and how their text becomes values."""
 
 import math
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
@@ -84,7 +84,7 @@ def policy_from(problem: "Problem", controls: list[str] | None) -> dict[str, str
     return policy
 
 
-def optimizer_options(tolerance: float | None) -> dict[str, float]:
+def optimizer_options(tolerance: float | None) -> dict[str, Any]:
     """The options of `optimize` that were given."""
     if tolerance is None:
         return {}

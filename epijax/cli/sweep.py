@@ -1,6 +1,6 @@
 """`epijax sweep`."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from ..errors import InputError
 from ..files.text import naming
@@ -46,7 +46,7 @@ def sweep(
         raise InputError("--control: the optimiser chooses the controls. Add --job simulate.")
     if tolerance is not None and job != "optimize":
         raise InputError("--tolerance: only --job optimize uses it. Drop one of the two.")
-    chosen: dict[str, Any] = {**options.optimizer_options(tolerance)}
+    chosen = options.optimizer_options(tolerance)
     problem = options.open_problem(file, settings)
     names = [*problem.model.parameters, "horizon"]
     columns = choose_scenarios(names, scenarios, grid, sample, count, seed)
