@@ -95,6 +95,13 @@ def test_controls_are_steps_between_their_bounds(run):
     assert (low.get_ydata()[0], high.get_ydata()[0]) == (0, 0.8)
 
 
+def test_an_optimisers_zero_is_not_magnified(grid):
+    assert ej.simulate(SIR, {"u": np.full(60, 1e-14)}).plot("controls").axes[0].get_ylim()[1] > 0.8
+    costs = np.array([1e-12, 2e-12, 0, 0, 3e-12, 4.0])
+    cheap = dataclasses.replace(grid, _run=grid._run._replace(terms=(costs, costs)))
+    assert cheap.plot("heatmap").axes[0].collections[0].norm(4.0) == pytest.approx(0.5)
+
+
 def test_costs_stand_beside_doing_nothing(run):
     figure = run.plot("costs")
     for bars, result in zip(figure.axes[0].containers, [run, ej.simulate(SIR)], strict=True):

@@ -30,7 +30,7 @@ def doing_nothing(result: Result) -> Result | None:
     """The run with every control at rest, or None if it is no use as a comparison."""
     problem = result.problem
     rests = dict(zip(problem.model.controls, setting(problem, "rest"), strict=True))
-    acts = any(np.any(u != rests[name]) for name, u in result.trajectory.controls.items())
+    acts = any(np.any(u != rests[name]) for name, u in tidy_controls(result).items())
     if not acts or result.status == "invalid":
         return None
     # With the rests spelt out, this shares its compiled program with `smooth`.
@@ -38,9 +38,21 @@ def doing_nothing(result: Result) -> Result | None:
     return run if run.ok else None
 
 
-def setting(problem: Problem, which: str) -> list[float]:
+def setting(problem: Problem, which: str) -> list[np.ndarray]:
     """The `min`, `max` or `rest` of each control."""
-    return [float(value) for value in problem.model.setting(which, problem.parameters)]
+    return [np.asarray(value) for value in problem.model.setting(which, problem.parameters)]
+
+
+def tidy_controls(result: Result) -> dict[str, np.ndarray]:
+    """The controls, without an optimiser's tiny gap from rest, which an axis would magnify."""
+    tidy = {}
+    settings = (setting(result.problem, which) for which in ("min", "max", "rest"))
+    for (name, u), low, high, rest in zip(
+        result.trajectory.controls.items(), *settings, strict=True
+    ):
+        resting = np.abs(u - rest[..., None]) <= 1e-10 * (high - low)[..., None]
+        tidy[name] = np.where(resting, rest[..., None], u)
+    return tidy
 
 
 def limit_curves(result: Result, limit: Constraint) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

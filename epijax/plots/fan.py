@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..results.labelled import shared_time
 from ..results.result import Result, evaluate
 from . import page
-from .curves import TOLERANCE, limit_title
+from .curves import TOLERANCE, limit_title, tidy_controls
 from .page import BLUE, Page, Panel
 
 
@@ -29,10 +29,12 @@ def fan(
     good = result[np.asarray(result.ok)]
     chart = _Chart(good, sorted(np.atleast_1d(bands), reverse=True))
     chosen = [names] if isinstance(names, str) else names or (*model.compartments, *model.controls)
-    panels: list[Panel] = [partial(chart.series, name, good.trajectory[name]) for name in chosen]
+    series = {name: good.trajectory[name] for name in chosen} | tidy_controls(good)
+    panels: list[Panel] = [partial(chart.series, name, series[name]) for name in chosen]
     if not names:
         panels += [partial(chart.limit, limit) for limit in model.constraints_of("path")]
-    notes = [f"{len(good):,} of {len(result):,} scenarios.", _left_out(result)]
+    which = "All" if len(good) == len(result) else f"{len(good):,} of"
+    notes = [f"{which} {len(result):,} scenarios.", _left_out(result)]
     if good.iterations is None and (count := np.sum(good.max_violation > TOLERANCE)):
         notes.append(f"A limit is broken in {count:,}.")
     if np.ptp(good.trajectory.time[:, -1]) > 0:

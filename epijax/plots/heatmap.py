@@ -147,7 +147,8 @@ def _colours(values: np.ndarray) -> dict[str, Any]:
     known = values[np.isfinite(values)]
     if not known.size:
         return {"cmap": "viridis", "norm": Normalize(0, 1)}
-    scale = LogNorm if _is_logarithmic(known) else Normalize
+    # An optimiser's zero is a tiny positive number, which must not stretch a log scale.
+    scale = LogNorm if _is_logarithmic(known) and known.min() > 1e-6 * known.max() else Normalize
     return {"cmap": "viridis", "norm": scale(known.min(), known.max())}
 
 
@@ -155,6 +156,14 @@ def _name_axis(axes: Axes, which: str, column: _Column) -> None:
     getattr(axes, f"set_{which}label")(column.name, size=9, **PLAIN)
     if _is_logarithmic(column.values):
         axes.set(**{f"{which}scale": "log"})
+    elif (levels := _levels(column.values)).size <= 7 and _is_even(levels):
+        axes.set(**{f"{which}ticks": [float(f"{level:.4g}") for level in levels]})
+    else:
+        getattr(axes, f"{which}axis").get_major_locator().set_params(nbins=7)
+
+
+def _is_even(levels: np.ndarray) -> bool:
+    return np.allclose(np.diff(levels, 2), 0, atol=1e-6 * np.ptp(levels))
 
 
 def _is_logarithmic(values: np.ndarray) -> bool:

@@ -108,11 +108,14 @@ def _draw_states(result: Result, names: list[str], axes: Axes) -> None:
 def _draw_limit(result: Result, idle: Result | None, limit: Constraint, axes: Axes) -> None:
     time, quantity, bound = curves.limit_curves(result, limit)
     axes.plot(time, quantity, color=BLUE, label=limit.name)
-    # The plan and its bound set the scale: doing nothing may run off the panel.
-    fit_height(axes, quantity, bound if limit.kind == "path" else bound[-1])
+    shown = np.append(quantity, bound if limit.kind == "path" else bound[-1])
     if idle is not None:
-        *curve, _ = curves.limit_curves(idle, limit)
-        axes.plot(*curve, color=GREY, linewidth=1, zorder=1.5, gid="doing nothing")
+        times, values, _ = curves.limit_curves(idle, limit)
+        axes.plot(times, values, color=GREY, linewidth=1, zorder=1.5, gid="doing nothing")
+        # Doing nothing runs off the panel where it would flatten the plan.
+        if np.ptp(both := np.append(shown, values)) <= 2 * np.ptp(shown):
+            shown = both
+    fit_height(axes, shown)
     if limit.kind == "path":
         page.shade_beyond(axes, time, bound, limit.sign)
     else:
@@ -127,13 +130,13 @@ def _draw_limit(result: Result, idle: Result | None, limit: Constraint, axes: Ax
 
 
 def _control_panels(result: Result) -> list[Panel]:
-    lows, highs = (curves.setting(result.problem, which) for which in ("min", "max"))
+    lows, highs = (map(float, curves.setting(result.problem, which)) for which in ("min", "max"))
     entries = zip(result.problem.model.controls, lows, highs, strict=True)
     return [partial(_draw_control, result, *entry) for entry in entries]
 
 
 def _draw_control(result: Result, name: str, low: float, high: float, axes: Axes) -> None:
-    time, values = np.asarray(result.trajectory.time), result.trajectory.controls[name]
+    time, values = np.asarray(result.trajectory.time), curves.tidy_controls(result)[name]
     axes.step(time, np.append(values, values[-1]), where="post", color=GREEN, label=name)
     # A bound far beyond the plan would flatten it, so it goes in the title instead.
     reach = 10 * np.max(np.abs(values)) or np.inf
