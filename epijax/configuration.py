@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 # Compiles each loop as one function. Without it, XLA dispatches every small kernel apart.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=100000000"
@@ -34,7 +36,7 @@ def configure(*, float64: bool = True, cache: bool | str | os.PathLike[str] = Tr
         os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}{_WHOLE_LOOPS}".strip()
     if cache is False:
         jax.config.update("jax_compilation_cache_dir", None)
-    elif cache is not True or jax.config.jax_compilation_cache_dir is None:
+    elif cache is not True or jax.config.values["jax_compilation_cache_dir"] is None:
         _use_cache(_default_cache() if cache is True else Path(cache))
 
 
@@ -60,7 +62,7 @@ def _use_cache(folder: Path) -> None:
 
 def is_double() -> bool:
     """Whether JAX computes in float64."""
-    return bool(jax.config.jax_enable_x64)
+    return bool(jnp.result_type(float) == np.float64)
 
 
 def rounding() -> float:
@@ -104,10 +106,22 @@ def compiled(function: Callable[..., Any], static: int) -> Callable[..., Any]:
         lambda: jax.jit(function, static_argnums=fixed, compiler_options=_compiler_options())
     )
 
+    ready: set[int] = set()
+    compiling = threading.Lock()
+
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        nested = is_traced(args[static:]) or is_staging()
-        return plain(*args) if nested else tuned()(*args)
+        if is_traced(args[static:]) or is_staging():
+            return plain(*args)
+        signature = hash((args[:static], *map(np.shape, jax.tree.leaves(args[static:]))))
+        if signature not in ready:
+            # Threads wait for the first one's compilation instead of repeating it.
+            with compiling:
+                if signature not in ready:
+                    result = tuned()(*args)
+                    ready.add(signature)
+                    return result
+        return tuned()(*args)
 
     return call
 

@@ -16,6 +16,7 @@ from .parts import Control, Flow, Limit
 
 Table = Mapping[str, Any]
 
+_MOST_NESTED = 40
 _RESERVED = {"t": "time", "horizon": "the horizon", "intervals": "the number of intervals"}
 
 
@@ -63,7 +64,7 @@ def assemble(
         ),
         constraints=(),
     )
-    _refuse_cycles(model)
+    _check_nesting(model)
     limits = [_constraint(names, model, *entry) for entry in _entries("constraints", constraints)]
     model = dataclasses.replace(model, constraints=tuple(limits))
     names.check_formulas(model)
@@ -138,7 +139,8 @@ def _try_function(key: str, formula: Function) -> None:
 
 
 def _entries(table: str, kinds: Mapping[str, Table]) -> list[tuple[Any, str, Any, str]]:
-    entries, seen = [], {}
+    entries = []
+    seen: dict[str, str] = {}
     for kind, given in kinds.items():
         for name, value in given.items():
             key = f"{table}.{kind}.{name}"
@@ -171,8 +173,8 @@ def _derivatives(
 ) -> tuple[tuple[str, Formula], ...]:
     key = "model.derivatives"
     if callable(given):
-        whole = as_formula(given, key, names.known, names.known)
-        given = {name: dataclasses.replace(whole, entry=name) for name in names.compartments}  # type: ignore[call-arg]
+        whole: Any = as_formula(given, key, names.known, names.known)
+        given = {name: dataclasses.replace(whole, entry=name) for name in names.compartments}
     for name in given:
         names.compartment(name, key)
     return tuple((name, names.formula(rate, f"{key}.{name}")) for name, rate in given.items())
@@ -215,11 +217,18 @@ def _constraint(
     return Constraint(name, kind, quantity, sign, bound)
 
 
-def _refuse_cycles(model: Model) -> None:
+def _check_nesting(model: Model) -> None:
     try:
-        graphlib.TopologicalSorter(model.uses).prepare()
+        order = list(graphlib.TopologicalSorter(model.uses).static_order())
     except graphlib.CycleError as error:
         raise InputError(
             f"model: {' -> '.join(error.args[1])} is a circle of definitions. "
             "Write one of them without the others."
         ) from None
+    depth: dict[str, int] = {}
+    for name in order:
+        depth[name] = max((depth[other] + 1 for other in model.uses.get(name, ())), default=0)
+        if depth[name] > _MOST_NESTED:
+            raise InputError(
+                f"model: {name!r} rests on a chain of over {_MOST_NESTED} definitions. Merge some."
+            )

@@ -24,10 +24,18 @@ class Run(NamedTuple):
     excess: Scalars  # the most by which each bound is passed; negative where it is kept
     sizes: Scalars  # what each excess is measured against: as a rule, the bound
     accurate: Array
+    effort: Array  # steps tried beyond one for each interval
 
     @property
     def violations(self) -> Scalars:
         return tuple(e / size for e, size in zip(self.excess, self.sizes, strict=True))
+
+    def voided(self, void: Array) -> "Run":
+        """Where `void`, a run whose costs and violations cannot be mistaken for results."""
+        terms, excess = jax.tree.map(
+            lambda x: jnp.where(void, jnp.nan, x), (self.terms, self.excess)
+        )
+        return self._replace(terms=terms, excess=excess)
 
     @property
     def finite(self) -> Array:
@@ -48,9 +56,8 @@ def run(integrator: Integrator, problem: Problem, schedule: Schedule) -> Run:
         return progress, (progress.state, controls)
 
     first = begin(model, parameters)
-    last, (states, controls) = lax.scan(
-        interval, first, (time[:-1], jnp.diff(time), schedule.values)
-    )
+    inputs: Any = (time[:-1], jnp.diff(time), schedule.values)
+    last, (states, controls) = lax.scan(interval, first, inputs)
     states = tuple(jnp.concatenate([a[None], b]) for a, b in zip(first.state, states, strict=True))
 
     end = model.scope(parameters, time[-1], last.state, [u[-1] for u in controls])
@@ -67,7 +74,8 @@ def run(integrator: Integrator, problem: Problem, schedule: Schedule) -> Run:
         for limit in model.constraints
     )
     sizes = tuple(_size(problem, limit, time, states, controls) for limit in model.constraints)
-    return Run(time, states, controls, terms, excess, lax.stop_gradient(sizes), last.accurate > 0)
+    sizes, effort = lax.stop_gradient((sizes, last.attempts))
+    return Run(time, states, controls, terms, excess, sizes, last.accurate > 0, effort)
 
 
 def along(

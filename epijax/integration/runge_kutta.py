@@ -85,7 +85,7 @@ def as_solver(choice: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
         choice = _BY_NAME[choice.lower()]()
     if isinstance(choice, diffrax.AbstractRungeKutta):
         # Diffrax's default loop over stages refuses forward mode.
-        return dataclasses.replace(choice, scan_kind="bounded")  # type: ignore[type-var]
+        return dataclasses.replace(choice, scan_kind="bounded")
     if not isinstance(choice, diffrax.AbstractSolver):
         raise InputError(
             f"solver: {choice!r} is not known. {suggest(choice, _BY_NAME)} "
@@ -99,4 +99,4 @@ def with_tolerances(solver: Any, rtol: float, atol: Any) -> diffrax.AbstractSolv
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver
     finder = diffrax.VeryChord(rtol=rtol, atol=atol)
-    return dataclasses.replace(solver, root_finder=finder)  # type: ignore[type-var]
+    return dataclasses.replace(solver, root_finder=finder)  # type: ignore[call-arg]

@@ -80,7 +80,7 @@ def _simulate_one(integrator: Integrator, fixed: Any, problem: Problem, arrays: 
         [int(Status.INVALID), int(failure), int(Status.INACCURATE)],
         int(Status.OK),
     )
-    return Result(problem, outcome, code)
+    return Result(problem, outcome.voided(code == Status.INVALID), code)
 
 
 _simulate = compiled(_simulate_one, static=2)

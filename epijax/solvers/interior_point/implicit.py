@@ -1,0 +1,81 @@
+"""How an optimum moves with the problem's numbers, by the implicit function theorem.
+
+At the optimum the gradient g of the merit function in the decisions v is zero, so
+dv = -H^-1 (dg/dp) dp, where H is the matrix that the Riccati recursion has already factored.
+All that touches dp is linear and of fixed length, so JAX can transpose it for reverse mode.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...declaration.problem import Problem
+from ...integration.run import Run
+from .barrier import times
+from .block import Optimum, replay_decisions
+from .forward import predict, with_gradient
+from .lanes import lane_sum, over_lanes, stack
+from .program import Program, at, put
+from .riccati import Factors, sweep_back
+from .survey import ranges
+from .transcription import Transcription
+
+
+@jax.jit
+def run_tangent(problem: Problem, grid: Array, optimum: Optimum, change: Problem) -> Run:
+    """The change in one scenario's optimal run, for a `change` in its numbers."""
+    problem, grid, optimum, change = jax.tree.map(
+        lambda x: jnp.asarray(x)[..., None], (problem, grid, optimum, change)
+    )
+    form = Transcription.of(problem)
+    program = Program(form, optimum.numbers, optimum.box, optimum.mesh, whole=True)
+    path, weights = program.follow(optimum.decisions), program.weights
+    duals = times(weights, optimum.duals)
+    stiffness = times(weights, optimum.barrier.stiffness(path.rows, optimum.duals))
+    blank = Factors.blank(program)
+    sweep = sweep_back(program, path, optimum.duals, optimum.barrier, jnp.zeros(1), blank)
+
+    def merit(chosen: Array, problem: Problem) -> Array:
+        """A function with the merit function's first and second derivatives at the optimum."""
+        moved, decisions = _rebuild(program, problem, chosen)
+        trial = moved.follow(decisions)
+        shift = jax.tree.map(lambda c: c - lax.stop_gradient(c), trial.rows)
+        terms = jax.tree.map(lambda y, k, dc: dc * (y + k * dc / 2), duals, stiffness, shift)
+        return jnp.sum(trial.cost + lane_sum(terms))
+
+    _, imbalance = jax.jvp(lambda p: jax.grad(merit)(optimum.decisions, p), (problem,), (change,))
+    step, _ = predict(
+        program,
+        with_gradient(program, sweep, imbalance),
+        lambda j, rows, step: put(step, j, rows.bounds[form.decisions :]),
+        jnp.zeros_like(optimum.decisions),
+    )
+
+    def outcome(chosen: Array, problem: Problem) -> Run:
+        moved, decisions = _rebuild(program, problem, chosen)
+        return replay_decisions(moved, problem, grid, decisions)
+
+    _, tangent = jax.jvp(outcome, (optimum.decisions, problem), (step, change))
+    return jax.tree.map(lambda x: x[..., 0], tangent)
+
+
+def _rebuild(program: Program, problem: Problem, chosen: Array) -> tuple[Program, Array]:
+    """The program for other numbers, and every step's decisions given those that are free."""
+    form = program.form
+    low, high = over_lanes(lambda one: ranges(form, one))(problem)
+    numbers = program.numbers._replace(parameters=problem.parameters, horizon=problem.horizon)
+    moved = Program(
+        form, numbers, program.box._replace(low=low, high=high), program.mesh, whole=True
+    )
+    rest = over_lanes(lambda p: stack(form.model.setting("rest", p.parameters), p.horizon))(problem)
+    fixed = jnp.concatenate([rest, jnp.where(jnp.isfinite(high), high, 0)[form.controls :]])
+
+    def decide(before: Array, inputs: Any) -> tuple[Array, Array]:
+        j, wanted = inputs
+        kept = jnp.where(program.held(j)[form.states :], before, fixed)
+        now = jnp.where(at(program.free, j) > 0, wanted, kept)
+        return now, now
+
+    return moved, lax.scan(decide, fixed, (jnp.arange(len(chosen)), chosen))[1]

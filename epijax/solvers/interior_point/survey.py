@@ -1,0 +1,136 @@
+"""A first look at one scenario: where to start, and how large things are."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...declaration.model import total
+from ...declaration.policies import Schedule
+from ...declaration.problem import Problem, is_valid
+from ...integration.interval import Integrator
+from ...integration.run import Run, run
+from .lanes import pick, stack
+from .program import Box
+from .transcription import Numbers, Transcription
+
+_MOST_RETREATS = 8
+
+
+class Start(NamedTuple):
+    """One scenario's grid, and the plan to begin from."""
+
+    grid: Any  # (intervals + 1,) fractions of the horizon; it may end in empty intervals
+    controls: Any  # (intervals, controls); NaN for the default
+    end: Any  # of a free horizon; NaN for the default
+    position: Any  # the default, as a share of each range
+    level: Any  # the first barrier parameter: small to stay near the start
+
+
+class Survey(NamedTuple):
+    numbers: Numbers
+    box: Box
+    decisions: Array  # (intervals, decisions)
+    reference: Array  # a typical size of the cost
+    valid: Array
+    doomed: Array  # the largest violation at time 0 that no control can change
+
+
+def replay(problem: Problem, grid: Array, controls: Array, end: Array) -> Run:
+    """Run a plan with the adaptive integrator, which is independent of the solver's mesh."""
+    values = dict(zip(problem.model.controls, controls.T, strict=True))
+    return run(Integrator(), problem, Schedule(grid * end, values))
+
+
+def ranges(form: Transcription, problem: Problem) -> tuple[Array, Array]:
+    """The lowest and the highest value of each decision."""
+    low, high = (list(form.model.setting(which, problem.parameters)) for which in ("min", "max"))
+    unbounded = [jnp.full((), jnp.inf)] * form.ceilings
+    low += [-bound for bound in unbounded] + [problem.earliest_end] * form.free_horizon
+    high += unbounded + [problem.horizon] * form.free_horizon
+    return jnp.stack(low), jnp.stack(high)
+
+
+def survey(form: Transcription, problem: Problem, start: Start) -> Survey:
+    """Run "no intervention" and the starting plan, and take the scales from them."""
+    model, parameters, zero = problem.model, problem.parameters, jnp.zeros(())
+    low, high, rest, begins = (
+        stack(model.setting(which, parameters), zero) for which in ("min", "max", "rest", "start")
+    )
+    guess = jnp.where(
+        jnp.isnan(start.controls), low + start.position * (high - low), start.controls
+    )
+    guess = jnp.clip(guess, low, high)
+    given, end = ~jnp.isnan(start.controls).all(), problem.horizon
+    if form.free_horizon:
+        default = problem.earliest_end + start.position * (end - problem.earliest_end)
+        end = jnp.clip(
+            jnp.where(jnp.isnan(start.end), default, start.end), problem.earliest_end, end
+        )
+
+    # With loose bounds the middle can be absurd, and very stiff: retreat from it towards rest.
+    def look(carry: Any) -> Any:
+        k, _, idle, _ = carry
+        share = jnp.where(k == 0, 0.0, 0.125 ** (k - 1.0))
+        seen = _summary(replay(problem, start.grid, rest + share * (guess - rest), end))
+        idle = pick(k == 0, seen, idle)
+        fit = seen.finite & (given | (seen.effort <= 4 * (idle.effort + len(guess))))
+        return k + 1, (k > 0) & fit, idle, seen
+
+    each_limit = (zero,) * len(model.constraints)
+    blank = _Summary(guess, (zero,) * len(model.terms), each_limit, each_limit, zero, zero > 0)
+    valid = is_valid(problem)
+    _, _, idle, seen = lax.while_loop(
+        lambda carry: valid & ~carry[1] & (carry[0] <= _MOST_RETREATS),
+        look,
+        (jnp.array(0), jnp.array(False), blank, blank),
+    )
+
+    def typical(of_idle: Array, of_start: Array) -> Array:
+        size = jnp.maximum(jnp.where(jnp.isfinite(of_idle), of_idle, 0), of_start)
+        return jnp.where(size > 0, size, 1.0)
+
+    peaks = [k for k, term in enumerate(model.terms) if term in form.peaks]
+    peak_sizes = [typical(jnp.abs(idle.terms[k]), jnp.abs(seen.terms[k])) for k in peaks]
+    numbers = Numbers(
+        parameters,
+        problem.horizon,
+        {limit.name: size for limit, size in zip(model.constraints, seen.sizes, strict=True)},
+        {term.name: size for term, size in zip(form.peaks, peak_sizes, strict=True)},
+    )
+    reference = typical(*(total(map(jnp.abs, summary.terms)) for summary in (idle, seen)))
+    # The value and the width of each decision that is made once.
+    once = [(seen.terms[k], s) for k, s in zip(peaks, peak_sizes, strict=True)]
+    if form.closest:
+        worst = jnp.nanmax(jnp.stack(seen.violations))
+        once, reference = [(worst, 1 + jnp.abs(worst))], zero + 1
+    if form.free_horizon:
+        once.append((end, problem.horizon))
+    values, widths = jnp.array(once, dtype=float).reshape(-1, 2).T
+    widths = jnp.concatenate([jnp.where(high > low, high - low, 1), widths])
+    box = Box(*ranges(form, problem), widths, begins)
+    decisions = jnp.concatenate([seen.controls, jnp.tile(values, (len(guess), 1))], 1)
+    opening = model.scope(parameters, zero, model.initial_state(parameters), tuple(rest))
+    fixed = [
+        limit.excess(opening) / numbers.sizes[limit.name]
+        for limit in model.constraints_of("path")
+        if model.inputs((*limit.quantity.names, *limit.bound.names)).isdisjoint(model.controls)
+    ]
+    doomed = jnp.nanmax(jnp.stack([zero, *fixed]))
+    return Survey(numbers, box, decisions, reference, valid & seen.finite, doomed)
+
+
+class _Summary(NamedTuple):
+    controls: Array
+    terms: tuple[Array, ...]
+    sizes: tuple[Array, ...]
+    violations: tuple[Array, ...]
+    effort: Array
+    finite: Array
+
+
+def _summary(outcome: Run) -> _Summary:
+    controls = stack(outcome.controls, outcome.time[1:]).T
+    return _Summary(
+        controls, outcome.terms, outcome.sizes, outcome.violations, outcome.effort, outcome.finite
+    )

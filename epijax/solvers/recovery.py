@@ -1,0 +1,174 @@
+"""Solve many scenarios, and give those that fail every further chance.
+
+Each further chance runs on the failed scenarios alone, so they cost the others nothing.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..blocks import block_size, count_rows, map_blocks, set_rows, take_rows
+from ..configuration import compiled, is_double
+from ..declaration.problem import Problem, as_floats, with_fields
+from ..status import Status
+from .interior_point.block import COLD, WARM, Limits, Solved, solve_block
+from .interior_point.survey import Start
+from .interior_point.transcription import Transcription
+
+ITERATIONS = 600
+PATIENT = 1e7
+# A suspicion of infeasibility is checked afterwards, so it can be raised early.
+_HASTY = 1e3
+_MOST_STEPS = 2**17
+_MOST_STEPS_IN_BLOCK = 2**19
+_OTHER_POSITIONS = (0.95, 0.05)
+
+_solve_block = compiled(solve_block, static=2)
+
+
+def _solve_lean(*arguments: Any) -> Solved:
+    return solve_block(*arguments)._replace(optimum=None)
+
+
+_solve_block_lean = compiled(_solve_lean, static=2)
+
+
+def roomy_capacity(intervals: int) -> int:
+    """Mesh steps enough for most problems. Unused ones cost a single scenario next to nothing."""
+    return max(2048, 8 * intervals)
+
+
+def lanes_for(count: int) -> int:
+    return block_size(count, on_cpu=128, on_accelerator=4096)
+
+
+@dataclasses.dataclass
+class Campaign:
+    """The scenarios lie along the first axis of `problem` and `start`."""
+
+    problem: Problem
+    start: Start
+    tolerance: float
+    block: int | None = None
+    advance: Callable[[int], None] = lambda finished: None
+    keep_optimum: bool = False  # for one scenario only: meshes of different sizes do not stack
+
+    def solve(self) -> Solved:
+        everything = np.arange(count_rows(self.start))
+        self.best = self._attempt(self._form, everything, self.start, _HASTY, counted=True)
+        unfinished = len(self._rows(Status.OPTIMAL, negate=True))
+        self._settle_feasibility()
+        for position in (0.5, *_OTHER_POSITIONS):
+            rows = self._rows(Status.NOT_CONVERGED)
+            if position == 0.5:  # already tried, except after a warm start
+                rows = rows[self.start.level[rows] < COLD]
+            self._retry(rows, self._fresh(rows, position))
+        self.advance(unfinished)
+        return self.best
+
+    @functools.cached_property
+    def _form(self) -> Transcription:
+        return Transcription.of(self.problem)
+
+    def _rows(self, *statuses: Status, negate: bool = False) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.best.code, statuses) != negate)
+
+    def _fresh(self, rows: np.ndarray, position: float) -> Start:
+        start = take_rows(self.start, rows)
+        # The first barrier pulls to the middle, so a start elsewhere needs a weaker one.
+        level = COLD if position == 0.5 else COLD / 30
+        return start._replace(
+            controls=start.controls * np.nan,
+            end=start.end * np.nan,
+            position=np.full_like(start.position, position),
+            level=np.full_like(start.level, level),
+        )
+
+    def _settle_feasibility(self) -> None:
+        """Minimise the largest violation: it is the closest plan, or a feasible start."""
+        rows = self._rows(Status.INFEASIBLE, Status.NOT_CONVERGED)
+        if not self.problem.model.constraints or not len(rows):
+            return
+        form, negligible = (
+            dataclasses.replace(self._form, closest=True),
+            1e-6 if is_double() else 1e-3,
+        )
+        closest = self._attempt(form, rows, self._fresh(rows, 0.5), PATIENT)
+        for position in _OTHER_POSITIONS:
+            if len(beyond := np.flatnonzero(~(_violation(closest) <= negligible))):
+                other = self._attempt(
+                    form, rows[beyond], self._fresh(rows[beyond], position), PATIENT
+                )
+                closer = _violation(other) < 0.99 * _violation(closest)[beyond]
+                surer = (other.code == Status.OPTIMAL) & (closest.code[beyond] != Status.OPTIMAL)
+                surer &= _violation(other) < 1.01 * _violation(closest)[beyond]
+                closest = _merge(closest, beyond, other, closer | surer)
+        feasible = _violation(closest) <= negligible
+        proven = ~feasible & (
+            (closest.code == Status.OPTIMAL) | (self.best.code[rows] == Status.INFEASIBLE)
+        )
+        self.best.code[rows] = np.where(proven, Status.INFEASIBLE, Status.NOT_CONVERGED)
+        self.best.iterations[rows] += closest.iterations
+        set_rows(self.best.run, rows[proven], take_rows(closest.run, proven))
+
+        plan = take_rows(closest.run, feasible)
+        start = take_rows(self.start, rows[feasible])
+        if feasible.any():
+            controls = np.stack(plan.controls, -1) if plan.controls else start.controls
+            level = np.full_like(start.level, 10 * WARM)
+            self._retry(
+                rows[feasible], start._replace(controls=controls, end=plan.time[:, -1], level=level)
+            )
+
+    def _retry(self, rows: np.ndarray, start: Start) -> None:
+        if len(rows):
+            again = self._attempt(self._form, rows, start, PATIENT)
+            again.iterations[:] += self.best.iterations[rows]
+            self.best = _merge(self.best, rows, again, again.code == Status.OPTIMAL)
+
+    def _attempt(
+        self,
+        form: Transcription,
+        rows: np.ndarray,
+        start: Start,
+        patience: float,
+        counted: bool = False,
+    ) -> Solved:
+        """One start for each row, with as much room for its mesh as it needs."""
+        inputs, intervals = (take_rows(self.problem, rows), start), start.controls.shape[1]
+        size = self.block or lanes_for(count_rows(self.start))
+        solve = _solve_block if self.keep_optimum else _solve_block_lean
+        capacity = roomy_capacity(intervals) if size <= 8 else max(2 * intervals, 256)
+
+        def block(inputs: tuple[Problem, Start], real: np.ndarray) -> Solved:
+            # Padding is marked invalid, so that no time goes into it.
+            problem = with_fields(inputs[0], horizon=np.where(real, inputs[0].horizon, np.nan))
+            limits = Limits(*np.outer([self.tolerance, ITERATIONS, patience], np.ones(len(real))))
+            return solve(form, capacity, problem, inputs[1], as_floats(limits))
+
+        def seen(solved: Solved) -> None:
+            if counted:
+                self.advance(int(np.sum(solved.code == Status.OPTIMAL)))
+
+        found = map_blocks(block, inputs, size, seen)
+        while capacity < _MOST_STEPS and len(again := np.flatnonzero(found.full)):
+            capacity = min(8 * capacity, _MOST_STEPS)
+            size = min(size, lanes_for(len(again)), max(1, _MOST_STEPS_IN_BLOCK // capacity))
+            rerun = map_blocks(block, take_rows(inputs, again), size, seen)
+            found = _merge(found, again, rerun, np.ones(len(again), bool))
+        return found
+
+
+def _violation(solved: Solved) -> np.ndarray:
+    return np.nan_to_num(np.fmax.reduce(solved.run.violations), nan=np.inf)
+
+
+def _merge(into: Solved, rows: np.ndarray, other: Solved, chosen: np.ndarray) -> Solved:
+    """`into`, with those of its `rows` that are `chosen` taken from `other`."""
+    if into.optimum is not None:
+        return other if chosen.all() else into
+    set_rows(into, rows[chosen], take_rows(other, chosen))
+    return into

@@ -1,0 +1,113 @@
+"""Sets of scenarios: each is a dict from parameters to arrays of one length."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..configuration import is_traced
+from ..errors import InputError, suggest
+
+Scenarios = dict[str, np.ndarray]
+
+_MOST = 100_000_000
+
+
+def grid(**values: Any) -> Scenarios:
+    """Every combination of the values given, the last parameter varying fastest.
+
+    grid(beta=[0.3, 0.4, 0.5], cap=np.linspace(0.08, 0.12, 5))  # 15 scenarios
+    """
+    axes = {name: _column(name, given) for name, given in values.items()}
+    _check_count(int(np.prod([len(axis) for axis in axes.values()], dtype=object)))
+    mesh = np.meshgrid(*axes.values(), indexing="ij")
+    return {name: axis.ravel() for name, axis in zip(axes, mesh, strict=True)}
+
+
+def sobol(count: int, distributions: Mapping[str, Any], seed: int = 0) -> Scenarios:
+    """Scrambled Sobol samples, which cover the space more evenly than random ones.
+
+        sobol(2048, {"beta": (0.35, 0.5), "gamma": scipy.stats.lognorm(0.1, scale=0.25)})
+
+    Args:
+        count: The number of scenarios. Powers of two are the most even.
+        distributions: For each parameter `(low, high)`, or a SciPy distribution.
+        seed: The same seed gives the same samples.
+    """
+    from scipy.stats import qmc
+
+    _check_count(count)
+    if not isinstance(distributions, Mapping) or not distributions:
+        raise InputError('sobol needs a dict of distributions, such as {"beta": (0.3, 0.5)}.')
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed: expected a whole number of 0 or more, not {seed!r}.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        points = qmc.Sobol(len(distributions), rng=seed).random(count)
+    return {
+        name: _quantiles(name, distribution, shares)
+        for (name, distribution), shares in zip(distributions.items(), points.T, strict=True)
+    }
+
+
+def as_scenarios(given: Any, names: Sequence[str]) -> Scenarios:
+    """Check a mapping, a DataFrame or a table's path against the `names` that may vary."""
+    if isinstance(given, str | os.PathLike):
+        from ..files.tables import read_scenarios
+
+        given = read_scenarios(given, names)
+    if not hasattr(given, "items") or not (pairs := list(given.items())):
+        raise InputError(
+            'scenarios: expected a dict such as {"beta": [0.3, 0.4]}, a DataFrame or the path of '
+            "a table, with at least one parameter."
+        )
+    columns: Scenarios = {}
+    for name, values in pairs:
+        if name not in names:
+            raise InputError(f"scenarios: {name!r} is not a parameter. {suggest(name, names)}")
+        if name in columns:
+            raise InputError(f"scenarios: {name!r} is given twice. Keep one column.")
+        columns[name] = _column(name, values)
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise InputError(
+            f"scenarios: the columns differ in length, {lengths}. For every combination use "
+            "epijax.grid, and for a value that all scenarios share, problem.replace."
+        )
+    return columns
+
+
+def _column(name: str, given: Any) -> np.ndarray:
+    if is_traced(given):
+        raise InputError("sweep cannot be traced. Under jit or grad, use jax.vmap over the verb.")
+    try:
+        if hasattr(given, "to_numpy") and hasattr(given, "isna"):
+            given = given.to_numpy(dtype=float, na_value=np.nan)
+        column = np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"scenarios: {name!r} must hold numbers only ({error}).") from None
+    if column.ndim != 1 or not len(column):
+        raise InputError(
+            f"scenarios: {name!r} has shape {column.shape}. Give a flat list of one value or more."
+        )
+    return column
+
+
+def _check_count(count: Any) -> None:
+    if not isinstance(count, int | np.integer) or not 1 <= count <= _MOST:
+        raise InputError(f"the number of scenarios must be from 1 to {_MOST:,}, not {count!r}.")
+
+
+def _quantiles(name: str, distribution: Any, shares: np.ndarray) -> np.ndarray:
+    # SciPy's classic distributions call it ppf, and its newer ones icdf.
+    if inverse := getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None):
+        return np.asarray(inverse(shares), dtype=float)
+    ends = _column(name, distribution)
+    if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] > ends[1]:
+        raise InputError(
+            f"scenarios: {name!r} needs (low, high) with low <= high, or a SciPy distribution; "
+            f"got {distribution!r}."
+        )
+    return ends[0] + shares * (ends[1] - ends[0])
