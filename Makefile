@@ -4,13 +4,16 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.epijax-installed
 
-.PHONY: demo test lint bench install
+.PHONY: demo test test-all lint bench install
 
 demo: $(INSTALLED)
 	$(BIN)/python -m experiments.demo
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2
+
+test-all: $(INSTALLED)
+	$(BIN)/python -m pytest -n 2 -m ""
 
 lint: $(INSTALLED)
 	$(BIN)/python -m ruff check .
