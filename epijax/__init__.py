@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from . import analysis as analysis
     from . import models as models
     from .configuration import configure as configure
     from .declaration.parts import Control as Control
@@ -43,12 +44,12 @@ _HOMES = {
     "sobol": "verbs.scenarios",
     "sweep": "verbs.sweep",
 }
-__all__ = [*_HOMES, "models"]
+__all__ = [*_HOMES, "analysis", "models"]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "models":
-        return importlib.import_module(".models", __name__)
+    if name in ("analysis", "models"):
+        return importlib.import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)

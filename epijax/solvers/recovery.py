@@ -118,7 +118,7 @@ class Campaign:
         start = take_rows(self.start, rows[feasible])
         if feasible.any():
             controls = np.stack(plan.controls, -1) if plan.controls else start.controls
-            level = np.full_like(start.level, 10 * WARM)
+            level = np.full_like(start.level, WARM)
             self._retry(
                 rows[feasible], start._replace(controls=controls, end=plan.time[:, -1], level=level)
             )

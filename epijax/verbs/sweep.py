@@ -99,10 +99,9 @@ def _optimize_all(
     tolerance: float = TOLERANCE,
 ) -> Result:
     check_options(problem, tolerance)
-    start = start.policy if isinstance(start, Result) else start
     if start is None:
         starts = repeat_rows(as_start(problem, None), len(many.horizon))
-    elif _is_one_each(start, many):
+    elif _is_one_each(start.policy if isinstance(start, Result) else start, many):
         starts = jax.vmap(as_start)(many, start)
     else:
         starts = jax.vmap(lambda one: as_start(one, start))(many)

@@ -20,7 +20,8 @@ from .refinement import Tolerances, refine
 from .survey import Start, Survey, replay, survey
 from .transcription import Numbers, Transcription
 
-COLD, WARM = 0.1, 1e-4
+# The first barrier parameter: with no plan, from a plan, and after refining a solved mesh.
+COLD, WARM, _RESUMED = 0.1, 1e-3, 1e-4
 _MOST_ROUNDS = 8
 _UNDECIDED = -1
 
@@ -152,7 +153,7 @@ def _round(
         active | (now.number == 0), Solved(outcome, code, iterations, refined.full, optimum), before
     )
     tolerances = _tighten(form, now, refined.error, cost_error, violation, limits)
-    level = jnp.where(converged, WARM, COLD) * jnp.ones_like(now.level)
+    level = jnp.where(converged, _RESUMED, COLD) * jnp.ones_like(now.level)
     return _Round(solved, tolerances, level, now.number + 1)
 
 

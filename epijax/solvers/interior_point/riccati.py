@@ -117,8 +117,12 @@ def sweep_back(
         q, hessian = with_rows(local, pull.steps, stiffness.steps)
         q += through(slope[:, None])[:, 0] + widen(_net(pull.bounds))
         hessian += through(through(curvature).swapaxes(0, 1)) + jnp.eye(size)[..., None] * diagonal
-        costate = local.gradient + jnp.where(is_decision, costate, 0) + widen(_net(y.bounds))
-        residual = lane_sum(jnp.where(free > 0, jnp.abs(costate[states:]) * width, 0))
+        costate = local.gradient + jnp.where(is_decision, costate, 0)
+        # How far each decision could go downhill, times the slope.
+        rising = costate[states:] > 0
+        room = jnp.minimum(-jnp.where(rising, *jnp.split(at(path.rows.bounds, j), 2)), width)
+        room = jnp.where(jnp.isfinite(program.box.low), room, width)
+        residual = lane_sum(jnp.where(free > 0, jnp.abs(costate[states:]) * room, 0))
 
         q, hessian, shifts, gains, inverses, decrease, convex = _eliminate(q, hessian, free > 0)
         found = Factors(shifts, gains, inverses, local.state, local.rows)
