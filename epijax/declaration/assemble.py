@@ -17,7 +17,12 @@ from .parts import Control, Flow, Limit
 Table = Mapping[str, Any]
 
 _MOST_NESTED = 40
-_RESERVED = {"t": "time", "horizon": "the horizon", "intervals": "the number of intervals"}
+_RESERVED = {
+    "t": "time",
+    "horizon": "the horizon",
+    "intervals": "the number of intervals",
+    "self": "the problem in Problem.replace",
+}
 
 
 def assemble(
@@ -32,7 +37,7 @@ def assemble(
     constraints: Mapping[str, Table],
 ) -> Model:
     """Build the model. `costs` and `constraints` hold one table for each kind."""
-    if isinstance(compartments, str) or not compartments:
+    if isinstance(compartments, str) or not isinstance(compartments, Sequence) or not compartments:
         raise InputError('model.compartments: give a list of names, such as ["S", "I", "R"].')
     if not flows and not derivatives:
         raise InputError("model: nothing changes over time. Declare flows or derivatives.")
@@ -131,7 +136,7 @@ def _try_function(key: str, formula: Function) -> None:
             f"{key}: JAX cannot trace {formula}. Use jax.numpy in place of numpy or math, "
             "and jnp.where in place of if."
         ) from error
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         wanted = "a number" if formula.entry is None else f"a dict with the key {formula.entry!r}"
         raise InputError(f"{key}: {formula} must return {wanted}, but raised {error!r}.") from error
     if result.shape != ():

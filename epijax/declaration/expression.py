@@ -8,9 +8,11 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..configuration import is_traced
 from ..errors import InputError, suggest
 from .lambertw import lambertw
 
@@ -47,7 +49,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "abs": (jnp.abs, 1, 1),
     "min": (lambda *values: functools.reduce(jnp.minimum, values), 2, np.inf),
     "max": (lambda *values: functools.reduce(jnp.maximum, values), 2, np.inf),
-    "where": (lambda test, yes, no: jnp.where(test != 0, yes, no), 3, 3),
+    "where": (jnp.where, 3, 3),
     "lambertw": (lambertw, 1, 2),
 }
 
@@ -193,6 +195,9 @@ class _Builder:
                 raise InputError(f"the branch of lambertw in {self.text} must be 0 or -1.")
             function, nodes = functools.partial(lambertw, branch=int(branch or 0)), nodes[:1]
         arguments = [build(node) for node in nodes]
+        if name == "where":
+            test, yes, no = arguments
+            return functools.partial(_where, test, yes, no)
         return lambda values: function(*(argument(values) for argument in arguments))
 
 
@@ -201,3 +206,21 @@ def _compare(tests: list[Callable[..., Any]], sides: list[_Node], values: Values
     found = [side(values) for side in sides]
     holds = (test(a, b) for test, a, b in zip(tests, found, found[1:], strict=False))
     return jnp.where(functools.reduce(operator.and_, holds), 1.0, 0.0)
+
+
+def _where(test: _Node, yes: _Node, no: _Node, values: Values) -> Any:
+    holds = jnp.not_equal(test(values), 0)
+    return jnp.where(holds, yes(_Branch(values, holds)), no(_Branch(values, ~holds)))
+
+
+class _Branch(dict[str, Any]):
+    """Values that pass derivatives only where a branch is taken, so its NaN cannot leak out."""
+
+    def __init__(self, values: Values, taken: Any) -> None:
+        self._values, self._taken = values, taken
+
+    def __missing__(self, name: str) -> Any:
+        value = self._values[name]
+        if is_traced(value):
+            value = jnp.where(self._taken, value, jax.lax.stop_gradient(value))
+        return self.setdefault(name, value)

@@ -80,8 +80,16 @@ def is_number(value: Any) -> bool:
 
 
 def _wrap(function: Callable[..., Any], known: Collection[str]) -> Function:
+    try:
+        hash(function)  # compiled code is looked up by it
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"cannot use this {type(function).__name__} directly. Call it from a plain function, "
+            "as in lambda t: curve(t)."
+        ) from None
     arguments, names = [], []
-    for argument in inspect.signature(function).parameters.values():
+    for argument in signature.parameters.values():
         if argument.kind not in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY):
             raise InputError(
                 "name the quantities that the function needs as its arguments, "

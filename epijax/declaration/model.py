@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .formula import Formula
@@ -158,10 +159,15 @@ class Scope(Mapping[str, Any]):
 
     def __init__(self, model: Model, values: Mapping[str, Any]) -> None:
         self._model = model
-        self._values = {"pi": math.pi, **values}
+        # Python's floats raise on 1 / 0 and turn complex under a root; NumPy's give inf and NaN.
+        self._values: dict[str, Any] = {
+            name: np.float64(value) if type(value) is float else value
+            for name, value in {"pi": math.pi, **values}.items()
+        }
 
     def of(self, formula: Formula) -> Array:
-        return jnp.asarray(formula(self), dtype=float)
+        with np.errstate(all="ignore"):
+            return jnp.asarray(formula(self), dtype=float)
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values or (name == "pi" and name in self._model.uses):
@@ -169,6 +175,9 @@ class Scope(Mapping[str, Any]):
         return self._values[name]
 
     def _derive(self, name: str) -> Array:
+        # Inputs come first, so that long formulas do not pile up on Python's stack.
+        for used in self._model.uses[name]:
+            self[used]
         for flow in self._model.flows:
             if flow.name == name:
                 rate = self.of(flow.rate)

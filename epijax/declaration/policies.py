@@ -1,17 +1,19 @@
 """Policies: what decides the controls. Each is read at the start of an interval and held."""
 
 import abc
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..configuration import is_traced
 from ..errors import InputError, suggest
-from .formula import Formula, as_formula
+from .formula import Formula, as_formula, is_number
 from .model import Scope
 from .problem import Problem, as_floats
 
@@ -72,7 +74,7 @@ class Schedule(eqx.Module):
         if self.feedback is not None:
             now = {**parameters, "t": t, **dict(zip(model.compartments, state, strict=True))}
             decided = self.feedback(Scope(model, now))
-            _check_names(problem, decided)
+            _check_decided(problem, decided)
             chosen.update(decided)
         rests, starts = model.setting("rest", parameters), model.setting("start", parameters)
         return tuple(
@@ -97,7 +99,7 @@ def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
     if isinstance(policy, Stepwise):
         return _lay_on_grid(problem, policy)
     if isinstance(policy, Feedback):
-        return Schedule(even_times(problem), {}, policy)
+        return Schedule(even_times(problem), {}, jax.tree.map(_as_float_leaf, policy))
     if policy is not None and not isinstance(policy, Mapping):
         raise InputError(
             "a policy is a plan's .policy, a Stepwise, a Feedback, or a dict from controls to "
@@ -132,11 +134,27 @@ def _check_names(problem: Problem, given: Mapping[str, Any]) -> None:
             raise InputError(f"{name!r} is not a control. {suggest(name, problem.model.controls)}")
 
 
+def _check_decided(problem: Problem, decided: Any) -> None:
+    if not isinstance(decided, Mapping):
+        raise InputError('a Feedback policy must return a dict of controls, such as {"u": 0.3}.')
+    _check_names(problem, decided)
+    for name, value in decided.items():
+        if shape := jnp.shape(_array(f"control {name!r}", value)):
+            raise InputError(f"control {name!r}: the policy must give one number, not {shape}.")
+
+
+def _as_float_leaf(leaf: Any) -> Any:
+    """A gain of 1 compiles as one of 1.0 does. Arrays of integers may be indices, and stay."""
+    plain = is_number(leaf) and not isinstance(leaf, np.ndarray | Array)
+    return as_floats(leaf) if plain or eqx.is_inexact_array(leaf) else leaf
+
+
 def _array(what: str, given: Any) -> Any:
-    try:
-        return as_floats(jnp.asarray(given) if is_traced(given) else np.asarray(given, float))
-    except (TypeError, ValueError):
-        raise InputError(f"{what}: expected numbers, not {given!r}.") from None
+    with contextlib.suppress(TypeError, ValueError):
+        array = jnp.asarray(given) if is_traced(given) else np.asarray(given)
+        if array.dtype.kind in "fiub":
+            return as_floats(array)
+    raise InputError(f"{what}: expected numbers, not {given!r}.")
 
 
 def _lay_on_grid(problem: Problem, policy: Stepwise) -> Schedule:
@@ -152,19 +170,29 @@ def _lay_on_grid(problem: Problem, policy: Stepwise) -> Schedule:
             f"{policy.time.shape} and {[v.shape for v in policy.values.values()]}. "
             "From a sweep, pick one scenario first: plans[k].policy."
         )
+    own = policy.time if is_traced(policy.time) else np.asarray(policy.time)
+    ordered = (own[0] == 0) & (own[1:] >= own[:-1]).all() & (own[-1] > 0)
+    if not is_traced(ordered) and not ordered:
+        raise InputError(
+            "the times of a Stepwise policy must start at 0, never decrease, and end after 0."
+        )
     # With a free horizon, the policy says when to stop.
     end = problem.horizon if problem.earliest_end is None else policy.time[-1]
     if is_traced((policy.time, end)):
-        time, pieces = _merge_traced(even_times(problem, end), policy.time[1:-1])
+        delayed = any(str(lever.start) != "0" for lever in problem.model.levers)
+        time, pieces = _merge_traced(even_times(problem, end), policy.time[1:-1], delayed)
+        time = jnp.where(ordered, time, jnp.nan)
+        values = {name: jnp.asarray(value) for name, value in policy.values.items()}
     else:
         time, pieces = _merge(even_times(problem, end), np.asarray(policy.time))
-    return Schedule(time, {name: value[pieces] for name, value in policy.values.items()})
+        values = policy.values
+    return Schedule(time, {name: value[pieces] for name, value in values.items()})
 
 
 def _merge(grid: np.ndarray, own: np.ndarray) -> tuple[Any, Any]:
     """The union of two sets of times, and the policy's piece on each interval."""
-    if own[0] != 0 or not np.all(np.diff(own) >= 0):
-        raise InputError("the times of a Stepwise policy must start at 0 and never decrease.")
+    if not np.isfinite(grid[-1]):
+        raise InputError("with a free horizon, the last time of a Stepwise policy must be finite.")
     gap = 16 * np.finfo(grid.dtype).eps * grid[-1]
     inner = own[(own > gap) & (own < grid[-1] - gap)]
     fenced = np.concatenate([[-np.inf], inner, [np.inf]])
@@ -174,10 +202,11 @@ def _merge(grid: np.ndarray, own: np.ndarray) -> tuple[Any, Any]:
     return as_floats(time), np.searchsorted(own[1:-1], (time[:-1] + time[1:]) / 2)
 
 
-def _merge_traced(grid: Array, switches: Array) -> tuple[Array, Any]:
+def _merge_traced(grid: Array, switches: Array, delayed: bool) -> tuple[Array, Any]:
     """As `_merge`, with a shape that cannot depend on the times: ties give empty intervals."""
     switches = jnp.where(switches > grid[-1], grid[-1], jnp.where(switches < 0, 0, switches))
-    if switches.size >= grid.size - 2:
+    # A policy as fine as the grid can stand in for it, unless a control waits for a grid time.
+    if switches.size >= grid.size - 2 and not delayed:
         return jnp.concatenate([grid[:1], switches, grid[-1:]]), slice(None)
     times = jnp.concatenate([grid[:-1], switches, grid[-1:]])
     order = jnp.argsort(times, stable=True)

@@ -204,7 +204,7 @@ def _table(argument: str, given: Any) -> Mapping[str, Any]:
 
 def _number(key: str, value: Any) -> Any:
     if not is_number(value):
-        many = np.ndim(value) > 0 if not is_traced(value) else True
+        many = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
         remedy = " For many values, use sweep or jax.vmap." if many else ""
         raise InputError(f"{key}: expected one number, not {value!r}.{remedy}")
     return value if is_traced(value) else float(value)

@@ -1,5 +1,6 @@
 """Sets of scenarios: each is a dict from parameters to arrays of one length."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -20,6 +21,8 @@ def grid(**values: Any) -> Scenarios:
 
     grid(beta=[0.3, 0.4, 0.5], cap=np.linspace(0.08, 0.12, 5))  # 15 scenarios
     """
+    if not values:
+        raise InputError("grid needs values, as in grid(beta=[0.3, 0.4], cap=[0.1, 0.2]).")
     axes = {name: _column(name, given) for name, given in values.items()}
     _check_count(int(np.prod([len(axis) for axis in axes.values()], dtype=object)))
     mesh = np.meshgrid(*axes.values(), indexing="ij")
@@ -85,8 +88,10 @@ def _column(name: str, given: Any) -> np.ndarray:
     try:
         if hasattr(given, "to_numpy") and hasattr(given, "isna"):
             given = given.to_numpy(dtype=float, na_value=np.nan)
+        if np.iscomplexobj(given):
+            raise TypeError("they are complex")
         column = np.asarray(given, dtype=float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"scenarios: {name!r} must hold numbers only ({error}).") from None
     if column.ndim != 1 or not len(column):
         raise InputError(
@@ -103,7 +108,14 @@ def _check_count(count: Any) -> None:
 def _quantiles(name: str, distribution: Any, shares: np.ndarray) -> np.ndarray:
     # SciPy's classic distributions call it ppf, and its newer ones icdf.
     if inverse := getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None):
-        return np.asarray(inverse(shares), dtype=float)
+        with contextlib.suppress(TypeError, ValueError):
+            values = np.asarray(inverse(shares), dtype=float)
+            if values.shape == shares.shape and not np.isnan(values).any():
+                return values
+        raise InputError(
+            f"scenarios: the distribution of {name!r} gives no numbers. Check its arguments, "
+            "as in scipy.stats.lognorm(0.1, scale=0.25)."
+        )
     ends = _column(name, distribution)
     if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] > ends[1]:
         raise InputError(

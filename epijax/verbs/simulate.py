@@ -4,17 +4,21 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..configuration import compiled, warn_if_single
 from ..declaration.policies import PolicyLike, Schedule, as_schedule
 from ..declaration.problem import Problem, as_floats, is_valid
 from ..errors import InputError
-from ..integration.interval import Integrator
+from ..integration.interval import MAX_STEPS, Integrator
 from ..integration.run import run
 from ..integration.runge_kutta import as_solver
 from ..results.result import Result
 from ..status import Status
+
+_WHOLE = (int, np.integer)
 
 
 def simulate(
@@ -59,19 +63,24 @@ def choose_integrator(
     solver: str | diffrax.AbstractSolver = "tsit5", steps: int | None = None
 ) -> Integrator:
     """Check the options of `simulate`."""
-    if steps is not None and (not isinstance(steps, int) or steps < 1):
-        raise InputError(f"steps: expected a whole number of 1 or more, not {steps!r}.")
-    return Integrator(as_solver(solver), steps)
+    if steps is None:
+        return Integrator(as_solver(solver))
+    if isinstance(steps, bool) or not isinstance(steps, _WHOLE) or not 1 <= steps <= MAX_STEPS:
+        raise InputError(f"steps: expected a whole number from 1 to {MAX_STEPS}, not {steps!r}.")
+    return Integrator(as_solver(solver), int(steps))
 
 
 def simulate_schedule(integrator: Integrator, problem: Problem, schedule: Schedule) -> Result:
     """`simulate`, for arguments that are already checked."""
-    arrays, fixed = eqx.partition(schedule, eqx.is_array_like)
-    return _simulate(integrator, fixed.feedback, problem, arrays)
+    arrays, fixed = eqx.partition(schedule, eqx.is_array)
+    # Flattened, a policy can be hashed even if it holds lists or dicts.
+    leaves, structure = jax.tree.flatten(fixed.feedback)
+    return _simulate(integrator, (structure, tuple(leaves)), problem, arrays)
 
 
 def _simulate_one(integrator: Integrator, fixed: Any, problem: Problem, arrays: Schedule) -> Result:
-    schedule = Schedule(arrays.time, arrays.values, eqx.combine(arrays.feedback, fixed))
+    feedback = eqx.combine(arrays.feedback, jax.tree.unflatten(*fixed))
+    schedule = Schedule(arrays.time, arrays.values, feedback)
     outcome = run(integrator, problem, schedule)
     # Fixed steps can blow up where the model does not.
     failure = Status.INVALID if integrator.steps is None else Status.INACCURATE
