@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..configuration import is_traced
 from ..declaration.model import total
 
 _Flat = Callable[..., Sequence[Array]]
@@ -23,19 +24,28 @@ _any_mode = Primitive("any_mode")
 _any_mode.multiple_results = True
 
 
-def call_any_mode(compute: Callable[[], Any]) -> Any:
-    """`compute()`, differentiable in every mode and to any order in all that it closes over.
+def call_any_mode(compute: Callable[[Any, bool], Any], inputs: Any) -> Any:
+    """`compute(inputs, False)`, differentiable in every mode and to any order.
 
-    It must return a pytree of floats, and needs forward-mode derivatives only.
+    It must return a pytree of floats, and needs forward-mode derivatives only. Those are taken
+    of `compute(inputs, True)`, which may spend more on making them accurate.
     """
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    jaxpr = traced.jaxpr
-    function = jax.jit(lambda *closed_over: jax.core.eval_jaxpr(jaxpr, closed_over))
-    outputs = _any_mode.bind(*traced.consts, function=function, axes=0)
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def flat(differentiated: bool, *values: Array) -> Any:
+        return compute(jax.tree.unflatten(structure, values[: len(leaves)]), differentiated)
+
+    traced, shapes = jax.make_jaxpr(functools.partial(flat, False), return_shape=True)(*leaves)
+    jaxpr, count = traced.jaxpr, len(leaves)
+    function = jax.jit(lambda *values: jax.core.eval_jaxpr(jaxpr, values[count:], *values[:count]))
+    careful = jax.jit(lambda *values: jax.tree.leaves(flat(True, *values)))
+    if is_traced(traced.consts):  # a user's function holds a tracer, which will be gone by then
+        careful = function
+    outputs = _any_mode.bind(*leaves, *traced.consts, function=function, careful=careful, axes=0)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _apply(*values: Array, function: _Flat, axes: int) -> Sequence[Array]:
+def _apply(*values: Array, function: _Flat, careful: _Flat, axes: int) -> Sequence[Array]:
     for _ in range(axes):
         function = jax.vmap(function)
     return function(*values)
@@ -46,27 +56,30 @@ def _shapes(*values: Any, **options: Any) -> list[Any]:
     return [jax.core.ShapedArray(shape.shape, shape.dtype) for shape in shapes]
 
 
-def _batch(values: Sequence[Array], dims: Sequence[Any], function: _Flat, axes: int) -> Any:
+def _batch(values: Sequence[Array], dims: Sequence[Any], axes: int, **functions: _Flat) -> Any:
     size = next(v.shape[dim] for v, dim in zip(values, dims, strict=True) if dim is not None)
     values = [batching.bdim_at_front(v, dim, size) for v, dim in zip(values, dims, strict=True)]
-    outputs = _any_mode.bind(*values, function=function, axes=axes + 1)
+    outputs = _any_mode.bind(*values, axes=axes + 1, **functions)
     return outputs, [0] * len(outputs)
 
 
-def _jvp(values: Sequence[Array], changes: Sequence[Any], function: _Flat, axes: int) -> Any:
+def _jvp(
+    values: Sequence[Array], changes: Sequence[Any], function: _Flat, careful: _Flat, axes: int
+) -> Any:
     moving = [k for k, change in enumerate(changes) if not isinstance(change, ad.Zero)]
 
     def with_jacobian(*inputs: Array) -> list[Array]:
         def of_moving(*swapped: Array) -> Sequence[Array]:
             chosen = dict(zip(moving, swapped, strict=True))
-            return function(*(chosen.get(k, value) for k, value in enumerate(inputs)))
+            return careful(*(chosen.get(k, value) for k, value in enumerate(inputs)))
 
         outputs, jacobian = jax.jacfwd(
             lambda *swapped: (of_moving(*swapped),) * 2, tuple(range(len(moving))), has_aux=True
         )(*(inputs[k] for k in moving))[::-1]
         return [*outputs, *(block for row in jacobian for block in row)]
 
-    found = _any_mode.bind(*values, function=jax.jit(with_jacobian), axes=axes)
+    both = jax.jit(with_jacobian)
+    found = _any_mode.bind(*values, function=both, careful=both, axes=axes)
     count = len(found) // (1 + len(moving))
     blocks = iter(found[count:])
     tangents = [

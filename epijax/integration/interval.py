@@ -1,8 +1,6 @@
 """Cross one control interval to a tolerance, watching for maxima between the steps."""
 
 import dataclasses
-import functools
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +10,7 @@ from jax import Array, lax
 from ..configuration import is_double, rounding
 from ..declaration.model import Model, Parameters, Scalars, Scope
 from .any_mode import call_any_mode
+from .maxima import largest, watch, watched
 from .runge_kutta import Tsit5, with_tolerances
 from .step import Step, Stretch
 
@@ -51,12 +50,6 @@ def integrated(model: Model, scope: Scope) -> Scalars:
     return (*costs, *(scope.of(limit.quantity) for limit in model.constraints_of("integral")))
 
 
-def watched(model: Model, scope: Scope) -> Scalars:
-    """The quantities behind `Progress.maxima`."""
-    peaks = [scope.of(term.formula) for term in model.terms_of("peak")]
-    return (*peaks, *(limit.excess(scope) for limit in model.constraints_of("path")))
-
-
 def begin(model: Model, parameters: Parameters) -> Progress:
     """The progress of a run at time 0."""
     zero = jnp.zeros(())
@@ -79,19 +72,30 @@ def cross(integrator: Integrator, stretch: Stretch, progress: Progress) -> Progr
         return _cross_fixed(integrator, integrator.steps, stretch, progress)
     # Totals are joined outside, so that they add no columns to the Jacobian.
     start = lax.stop_gradient(progress)._replace(state=progress.state)
-    return _join(progress, call_any_mode(lambda: _cross_adaptive(integrator, stretch, start)))
+    model, carried, *numbers = stretch
+
+    def compute(inputs: Any, differentiated: bool) -> Progress:
+        own = Stretch(model, carried, *inputs[1:])
+        return _cross_adaptive(integrator, own, inputs[0], differentiated)
+
+    return _join(progress, call_any_mode(compute, (start, *numbers)))
 
 
 def _join(before: Progress, added: Progress) -> Progress:
     return added._replace(
         integrals=tuple(map(jnp.add, before.integrals, added.integrals)),
-        maxima=tuple(map(jnp.maximum, before.maxima, added.maxima)),
+        maxima=tuple(map(_later_maximum, before.maxima, added.maxima)),
     )
+
+
+def _later_maximum(earlier: Array, later: Array) -> Array:
+    """A tie goes to `later`: of a peak at a switch on the grid, only that side moves with it."""
+    return jnp.where((earlier > later) | jnp.isnan(earlier), earlier, later)
 
 
 def _cross_fixed(integrator: Integrator, steps: int, stretch: Stretch, start: Progress) -> Progress:
     def take(progress: Progress, k: Array) -> tuple[Progress, None]:
-        added, error = _attempt(integrator, stretch, progress, k / steps, (k + 1) / steps)
+        added, error, _ = _attempt(integrator, stretch, progress, k / steps, (k + 1) / steps)
         accurate = jnp.where(error <= _FIXED_STEP_ALLOWANCE, progress.accurate, 0)
         return _join(progress, added)._replace(accurate=accurate), None
 
@@ -100,58 +104,85 @@ def _cross_fixed(integrator: Integrator, steps: int, stretch: Stretch, start: Pr
     return lax.scan(take, start, jnp.arange(steps, dtype=float))[0]
 
 
-def _cross_adaptive(integrator: Integrator, stretch: Stretch, start: Progress) -> Progress:
-    """As `cross`, but the integrals and maxima returned are of this stretch alone."""
+def _cross_adaptive(
+    integrator: Integrator, stretch: Stretch, start: Progress, differentiated: bool
+) -> Progress:
+    """As `cross`, but the integrals and maxima returned are of this stretch alone.
+
+    A state at rest allows any step, but its derivatives do not. So when `differentiated`, the
+    steps must also suit a probe: a perturbation of every compartment, carried along.
+    """
     length = lax.stop_gradient(stretch.length)
     exponent = -1 / max(integrator.solver.order(None), 2)
     # A jump in the field never meets a relative tolerance; a step this short is past caring.
     shortest = 1e3 * rounding() if is_double() else 8 * rounding()
 
-    def attempt(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
-        done, own = carry
+    def attempt(carry: tuple[Array, Progress, Scalars]) -> tuple[Array, Progress, Scalars]:
+        done, own, probe = carry
         wanted = jnp.maximum(own.step / length, shortest)
         until = jnp.where(done + 1.1 * wanted < 1, done + wanted, 1.0)
-        added, error = _attempt(integrator, stretch, _join(start, own), done, until)
+        added, error, moved = _attempt(integrator, stretch, _join(start, own), done, until, probe)
         last_resort = (wanted <= shortest) | (own.attempts >= MAX_STEPS) | ~(length > 0)
         accept = (error <= 1) | last_resort
-        after = jax.tree.map(lambda a, b: jnp.where(accept, a, b), _join(own, added), own)
+        after, probe = jax.tree.map(
+            lambda a, b: jnp.where(accept, a, b), (_join(own, added), moved), (own, probe)
+        )
         factor = jnp.clip(0.9 * jnp.exp(exponent * jnp.log(error)), 0.1, 5.0)
         step = (until - done) * length * factor
         # The remnant of an interval says nothing against a longer step.
         step = jnp.where(accept & (until == 1) & (factor >= 1), jnp.maximum(step, own.step), step)
         broken = last_resort & (~(error < jnp.inf) | (own.attempts >= MAX_STEPS))
-        return jnp.where(broken, 1.0, jnp.where(accept, until, done)), after._replace(
+        after = after._replace(
             step=jnp.where(length > 0, step, own.step),
             attempts=jnp.where(broken, MAX_STEPS, own.attempts + ~(accept & (until == 1))),
             accurate=jnp.where(broken, 0, own.accurate),
         )
+        return jnp.where(broken, 1.0, jnp.where(accept, until, done)), after, probe
 
     own = start._replace(
         integrals=tuple(map(jnp.zeros_like, start.integrals)),
         maxima=tuple(jnp.full_like(value, -jnp.inf) for value in start.maxima),
     )
-    return lax.while_loop(lambda carry: carry[0] < 1, attempt, (jnp.zeros(()), own))[1]
+    probe = tuple(jnp.ones(()) / (1 + k) ** 0.5 for k in range(len(own.state)) if differentiated)
+    return lax.while_loop(lambda carry: carry[0] < 1, attempt, (jnp.zeros(()), own, probe))[1]
 
 
 def _attempt(
-    integrator: Integrator, stretch: Stretch, progress: Progress, first: Array, last: Array
-) -> tuple[Progress, Array]:
-    """One step between two fractions of the stretch: what it adds, and error / tolerance."""
+    integrator: Integrator,
+    stretch: Stretch,
+    progress: Progress,
+    first: Array,
+    last: Array,
+    probe: Scalars = (),
+) -> tuple[Progress, Array, Scalars]:
+    """A step between two fractions of the stretch: what it adds, error / tolerance, the probe."""
     model, state, tolerance = stretch.model, progress.state, integrator.tolerance
     begin, end, count = first * stretch.length, last * stretch.length, len(progress.integrals)
     # Errors are relative, since a prevalence of 1e-9 decides when the next wave comes.
-    population = lax.stop_gradient(_largest(map(jnp.abs, state)))
+    population = lax.stop_gradient(largest(map(jnp.abs, state)))
     floor = population * (1e-13 if is_double() else 1e-9) + 1e-30
     solver = with_tolerances(integrator.solver, tolerance, tolerance * floor)
 
     def integrands(scope: Scope) -> Scalars:
         return integrated(model, scope) + watched(model, scope)
 
-    after, error = stretch.step(solver, integrands, state, begin, end)
-    if error is None:
-        _, finer = stretch.halved_step(solver, integrands, state, begin, end)
-        error = jax.tree.map(jnp.subtract, after, finer)
-    ratios = [
+    def advance(state: Scalars) -> tuple[Step, Step]:
+        after, error = stretch.step(solver, integrands, state, begin, end)
+        if error is None:
+            _, finer = stretch.halved_step(solver, integrands, state, begin, end)
+            return after, jax.tree.map(jnp.subtract, after, finer)
+        return after, error
+
+    ratios = []
+    if probe:
+        (after, error), changes = jax.jvp(advance, (state,), (probe,))
+        moved, strayed = (lax.stop_gradient(change.state) for change in changes)
+        ratio = largest(map(jnp.abs, strayed)) / (largest(map(jnp.abs, probe + moved)) + 1e-3)
+        ratios.append(jnp.where(jnp.isnan(ratio), 0, 0.1 * ratio))
+        probe = moved
+    else:
+        after, error = advance(state)
+    ratios += [
         jnp.abs(e) / (jnp.maximum(jnp.abs(a), jnp.abs(b)) + floor)
         for e, a, b in zip(error.state, state, after.state, strict=True)
     ]
@@ -161,65 +192,18 @@ def _attempt(
             error.integrals, progress.integrals, after.integrals, strict=False
         )
     ]
-    curves = _watch(stretch, state, after, begin, end, count)
+    curves = watch(stretch, state, after, begin, end, count)
     magnitudes = tuple(
         jnp.maximum(old, lax.stop_gradient(curve.magnitude))
         for old, curve in zip(progress.magnitudes, curves, strict=True)
     )
     # The cubic through a step's ends is a little less accurate than the step.
     ratios += [0.1 * c.error / (m + 1e-30) for c, m in zip(curves, magnitudes, strict=True)]
-    worst = lax.stop_gradient(_largest(ratios)) / tolerance
+    worst = lax.stop_gradient(largest(ratios)) / tolerance
     added = progress._replace(
         state=after.state,
         integrals=after.integrals[:count],
         maxima=tuple(curve.top for curve in curves),
         magnitudes=magnitudes,
     )
-    return added, jnp.where(jnp.isnan(worst), jnp.inf, worst)
-
-
-class _Curve(NamedTuple):
-    top: Array
-    error: Array
-    magnitude: Array
-
-
-def _watch(
-    stretch: Stretch, state: Scalars, after: Step, begin: Array, end: Array, skip: int
-) -> list[_Curve]:
-    """Follow each watched quantity over a step by a cubic, checked against its integral."""
-    model, h = stretch.model, end - begin
-
-    def value_and_slope(elapsed: Array, x: Scalars) -> tuple[Scalars, Scalars]:
-        direction = (jnp.ones_like(elapsed), stretch.slopes(stretch.scope(elapsed, x)))
-        return jax.jvp(lambda s, y: watched(model, stretch.scope(s, y)), (elapsed, x), direction)
-
-    # An excess near zero is a difference of large numbers: measure it by its bound.
-    scope = stretch.scope(end, after.state)
-    bounds = [jnp.zeros(()) for _ in model.terms_of("peak")]
-    bounds += [scope.of(limit.bound) for limit in model.constraints_of("path")]
-    ends = (*value_and_slope(begin, state), *value_and_slope(end, after.state))
-    curves = []
-    for a, da, b, db, area, bound in zip(*ends, after.integrals[skip:], bounds, strict=True):
-        da, db = (jnp.where(jnp.isfinite(d), h * d, b - a) for d in (da, db))
-        mismatch = jnp.where(h > 0, area / jnp.where(h > 0, h, 1) - (a + b) / 2 - (da - db) / 12, 0)
-        magnitude = _largest(map(jnp.abs, (a, b, bound)))
-        curves.append(_Curve(_cubic_maximum(a, da, b, db), jnp.abs(mismatch), magnitude))
-    return curves
-
-
-def _cubic_maximum(a: Array, da: Array, b: Array, db: Array) -> Array:
-    """The maximum on [0, 1] of the cubic with these end values and slopes."""
-    square, cube = 3 * (b - a) - 2 * da - db, 2 * (a - b) + da + db
-    root = jnp.sqrt(jnp.maximum(square**2 - 3 * cube * da, 0))
-    s = jnp.where(square <= 0, da / (root - square), -(root + square) / (3 * cube))
-    inside = (s > 0) & (s < 1) & (root > 0)
-    s = lax.stop_gradient(jnp.where(inside, s, 0))
-    # A Newton step leaves the place as it is, and gives it derivatives that are never NaN.
-    curvature = jnp.where(inside, 2 * square + 6 * cube * s, -1)
-    s = jnp.where(inside, s - (da + s * (2 * square + 3 * cube * s)) / curvature, 0)
-    return jnp.maximum(a + s * (da + s * (square + s * cube)), jnp.maximum(a, b))
-
-
-def _largest(values: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.maximum, values)
+    return added, jnp.where(jnp.isnan(worst), jnp.inf, worst), probe

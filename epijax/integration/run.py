@@ -1,13 +1,15 @@
 """Run a policy over the whole horizon: states, cost terms, and how each limit fares."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..declaration.model import Constraint, Scalars
+from ..configuration import rounding
+from ..declaration.model import Constraint, Scalars, Scope
 from ..declaration.policies import Schedule
 from ..declaration.problem import Problem
 from .interval import Integrator, Progress, begin, cross
@@ -48,19 +50,22 @@ def run(integrator: Integrator, problem: Problem, schedule: Schedule) -> Run:
     """Integrate `problem` under `schedule`, one interval after another."""
     model, parameters, time = problem.model, problem.parameters, jnp.asarray(schedule.time)
 
-    def interval(progress: Progress, inputs: Any) -> tuple[Progress, tuple[Scalars, Scalars]]:
+    def interval(progress: Progress, inputs: Any) -> tuple[Progress, Any]:
         start, length, held = inputs
         controls = schedule.controls(problem, start, progress.state, held)
         stretch = Stretch(model, model.compartments, parameters, controls, start, length)
-        progress = cross(integrator, stretch, progress)
-        return progress, (progress.state, controls)
+        after = cross(integrator, stretch, progress)
+        # Traced switch times leave empty intervals, whose controls never act.
+        maxima = jax.tree.map(partial(jnp.where, length > 0), after.maxima, progress.maxima)
+        return after._replace(maxima=maxima), (after.state, controls)
 
     first = begin(model, parameters)
     inputs: Any = (time[:-1], jnp.diff(time), schedule.values)
     last, (states, controls) = lax.scan(interval, first, inputs)
     states = tuple(jnp.concatenate([a[None], b]) for a, b in zip(first.state, states, strict=True))
 
-    end = model.scope(parameters, time[-1], last.state, [u[-1] for u in controls])
+    final = jnp.argmax(time[1:] >= time[-1] * (1 - 16 * rounding()))  # the last that is not empty
+    end = model.scope(parameters, time[-1], last.state, [u[final] for u in controls])
     integrals, maxima = iter(last.integrals), iter(last.maxima)
     found = {"running": integrals, "peak": maxima}
     terms = tuple(
@@ -68,7 +73,7 @@ def run(integrator: Integrator, problem: Problem, schedule: Schedule) -> Run:
         for term in model.terms
     )
     excess = tuple(
-        next(maxima)
+        _path_excess(problem, limit, next(maxima))
         if limit.kind == "path"
         else limit.excess(end, next(integrals) if limit.kind == "integral" else None)
         for limit in model.constraints
@@ -88,10 +93,18 @@ def along(
     )
 
 
+def _path_excess(problem: Problem, limit: Constraint, found: Array) -> Array:
+    """The largest excess `found`, unless the bound is infinite throughout."""
+    if not problem.model.is_constant(limit.bound):
+        return found
+    bound = Scope(problem.model, problem.parameters).of(limit.bound)
+    return jnp.where(limit.sign * bound == jnp.inf, -jnp.inf, found)
+
+
 def _size(
     problem: Problem, limit: Constraint, time: Array, states: Scalars, controls: Scalars
 ) -> Array:
-    """The bound of a constraint; for a bound of zero, the quantity's own size in this run."""
+    """The bound of a constraint; if zero or infinite, the quantity's own size in this run."""
     quantity, bound = along(
         problem,
         lambda scope: (jnp.abs(scope.of(limit.quantity)), jnp.abs(scope.of(limit.bound))),
@@ -106,4 +119,4 @@ def _size(
     else:
         size = bound[-1]
     own = jnp.max(quantity) * (time[-1] if limit.kind == "integral" else 1)
-    return jnp.where(size > 0, size, jnp.where(own > 0, own, 1.0))
+    return jnp.where((size > 0) & (size < jnp.inf), size, jnp.where(own > 0, own, 1.0))

@@ -52,19 +52,22 @@ class Stretch(NamedTuple):
     ) -> tuple[Step, Step | None]:
         """Step between two elapsed times. Also gives the solver's error estimate, if it has one."""
 
-        def field(elapsed: Any, y: Step, args: None) -> Step:
-            scope = self.scope(elapsed, y.state)
-            return Step(self.slopes(scope), tuple(integrands(scope)))
+        # The solver gets one flat tuple: Diffrax's stage buffers fail on an empty one inside.
+        def split(y: Scalars) -> Step:
+            return Step(y[: len(state)], y[len(state) :])
+
+        def field(elapsed: Any, y: Scalars, args: None) -> Scalars:
+            scope = self.scope(elapsed, split(y).state)
+            return (*self.slopes(scope), *integrands(scope))
 
         term = diffrax.ODETerm(field)
-        zeros = tuple(jnp.zeros(()) for _ in integrands(self.scope(begin, state)))
-        start = Step(state, zeros)
+        start = (*state, *(jnp.zeros(()) for _ in integrands(self.scope(begin, state))))
         memory = solver.init(term, begin, end, start, None)
         after, error, _, _, outcome = solver.step(term, begin, end, start, None, memory, False)
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             solved = outcome == diffrax.RESULTS.successful
             after = jax.tree.map(lambda y: jnp.where(solved, y, jnp.nan), after)
-        return after, error
+        return split(after), None if error is None else split(error)
 
     def halved_step(
         self, solver: Any, integrands: Integrands, state: Scalars, begin: Any, end: Any
