@@ -1,3 +1,23 @@
+import jax
+import pytest
+
 import epijax as ej
 
 ej.configure()
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that JAX compiles or fetches from its cache.
+
+    Warm up, `clear()` it, run again, and assert that it is empty.
+    """
+    names = []
+
+    def listen(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
