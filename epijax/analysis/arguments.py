@@ -1,0 +1,46 @@
+"""From values given by name to tuples in the model's order."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..configuration import is_traced
+from ..declaration.formula import is_number
+from ..declaration.model import Scalars
+from ..declaration.problem import Problem, as_floats
+from ..errors import InputError, suggest
+
+Named = Mapping[str, Any]
+
+
+def number(key: str, value: Any) -> Any:
+    """One finite number, traced or not."""
+    if not is_number(value):
+        remedy = " For many values, use jax.vmap." if np.ndim(value) else ""
+        raise InputError(f"{key}: expected one number, not {value!r}.{remedy}")
+    if not is_traced(value) and not np.isfinite(float(value)):
+        raise InputError(f"{key}: expected a finite number, not {value}.")
+    return as_floats(value)
+
+
+def in_order(
+    key: str, given: Named | None, names: Sequence[str], defaults: Sequence[Any] | None = None
+) -> Scalars:
+    """The value of each of `names`. Without `defaults`, all of them must be given."""
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{key}: expected a dict from names to numbers, not {given!r}.")
+    values = {} if defaults is None else dict(zip(names, as_floats(list(defaults)), strict=True))
+    for name, value in (given or {}).items():
+        if name not in names:
+            raise InputError(f"{key}: {name!r} is unknown. {suggest(name, names)}")
+        values[name] = number(f"{key}.{name}", value)
+    if missing := [name for name in names if name not in values]:
+        raise InputError(f"{key}: no value for {', '.join(missing)}. Give one for each.")
+    return tuple(values[name] for name in names)
+
+
+def held_controls(problem: Problem, controls: Named | None) -> Scalars:
+    """A constant for each control. Those left out rest."""
+    model = problem.model
+    return in_order("controls", controls, model.controls, model.setting("rest", problem.parameters))
