@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .files.problem_file import load as load
     from .results.result import Result as Result
     from .verbs.optimize import optimize as optimize
+    from .verbs.pontryagin import pontryagin as pontryagin
     from .verbs.scenarios import grid as grid
     from .verbs.scenarios import sobol as sobol
     from .verbs.simulate import simulate as simulate
@@ -40,6 +41,7 @@ _HOMES = {
     "grid": "verbs.scenarios",
     "load": "files.problem_file",
     "optimize": "verbs.optimize",
+    "pontryagin": "verbs.pontryagin",
     "simulate": "verbs.simulate",
     "sobol": "verbs.scenarios",
     "sweep": "verbs.sweep",

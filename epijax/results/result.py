@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from ..evidence.arcs import Arc
+    from ..evidence.report import Report
+
 _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 
 
@@ -78,6 +81,9 @@ class Result(eqx.Module):
     _run: Run
     _code: Array
     iterations: Array | None = None  # of the optimiser; None for a simulation
+    _optimum: Any = None  # the solver's own view of one plan, for the evidence
+    _optima: "Result | None" = None
+    _note: str = eqx.field(static=True, default="")
     _varied: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
@@ -100,9 +106,8 @@ class Result(eqx.Module):
         """What happened, in a sentence, with the remedy for a failure."""
         if np.ndim(self.status):
             return [self[k].message for k in range(len(self))]
-        return explain(
-            self.problem, self._run, Status(int(self._code)), self.iterations is not None
-        )
+        text = explain(self.problem, self._run, Status(int(self._code)), self.iterations is not None)
+        return f"{text} {self._note}".strip()
 
     @property
     def cost(self) -> Array:
@@ -144,6 +149,34 @@ class Result(eqx.Module):
         """The values that a sweep varied."""
         values = {**self.problem.parameters, "horizon": self.problem.horizon}
         return {name: values[name] for name in self._varied}
+
+    @property
+    def arcs(self) -> "dict[str, list[Arc]]":
+        """For each control, its stretches as `(kind, start, end)`. See `epijax.pontryagin`."""
+        return self._report().arcs
+
+    def describe(self) -> str:
+        """The arcs in plain words, a line for each control."""
+        return self._report().describe()
+
+    @property
+    def sensitivities(self) -> dict[str, float]:
+        """The derivative of the optimal cost in each parameter; NaN where there is none to trust."""
+        from ..verbs.pontryagin import sensitivities
+
+        return sensitivities(self)
+
+    @property
+    def optima(self) -> "Result":
+        """The distinct local optima from `optimize(starts=...)`, cheapest first, on the grid."""
+        if self._optima is None:
+            raise InputError("this result comes from one start. Use optimize(problem, starts=8).")
+        return self._optima
+
+    def _report(self) -> "Report":
+        from ..verbs.pontryagin import pontryagin
+
+        return pontryagin(self)
 
     def __len__(self) -> int:
         if not np.ndim(self._code):

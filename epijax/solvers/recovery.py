@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import block_size, count_rows, map_blocks, set_rows, take_rows
+from ..blocks import block_size, count_rows, map_blocks, repeat_rows, set_rows, take_rows
 from ..configuration import compiled, is_double
 from ..declaration.problem import Problem, as_floats, with_fields
 from ..status import Status
-from .interior_point.block import COLD, WARM, Limits, Solved, solve_block
+from .interior_point.block import COLD, WARM, Solved, solve_block
+from .interior_point.confirmation import Limits, usual_accuracy
 from .interior_point.survey import Start
 from .interior_point.transcription import Transcription
 
@@ -55,6 +56,13 @@ class Campaign:
     block: int | None = None
     advance: Callable[[int], None] = lambda finished: None
     keep_optimum: bool = False  # for one scenario only: meshes of different sizes do not stack
+    accuracy: float | None = None
+
+    @classmethod
+    def solve_one(cls, problem: Problem, start: Start, tolerance: float, **options: Any) -> Solved:
+        """For one scenario with no scenario axis."""
+        rows = (repeat_rows(problem, 1), repeat_rows(as_floats(start), 1))
+        return take_rows(cls(*rows, tolerance, keep_optimum=True, **options).solve(), 0)
 
     def solve(self) -> Solved:
         everything = np.arange(count_rows(self.start))
@@ -146,7 +154,8 @@ class Campaign:
         def block(inputs: tuple[Problem, Start], real: np.ndarray) -> Solved:
             # Padding is marked invalid, so that no time goes into it.
             problem = with_fields(inputs[0], horizon=np.where(real, inputs[0].horizon, np.nan))
-            limits = Limits(*np.outer([self.tolerance, ITERATIONS, patience], np.ones(len(real))))
+            asked = [self.tolerance, self.accuracy or usual_accuracy(), ITERATIONS, patience]
+            limits = Limits(*np.outer(asked, np.ones(len(real))))
             return solve(form, capacity, problem, inputs[1], as_floats(limits))
 
         def seen(solved: Solved) -> None:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..blocks import count_rows, repeat_rows, take_rows
+from ..blocks import count_rows
 from ..configuration import is_staging, is_traced
 from ..declaration.problem import Problem
 from ..errors import InputError
 from ..status import Status
-from .interior_point.block import Limits, Solved, solve_block
+from .interior_point.block import Solved, solve_block
+from .interior_point.confirmation import Limits, usual_accuracy
 from .interior_point.implicit import run_tangent
 from .interior_point.survey import Start
 from .interior_point.transcription import Transcription
@@ -25,10 +26,7 @@ def solve(problem: Problem, start: Start, tolerance: float) -> Solved:
     """Optimise. Under jit and vmap there is one attempt, since retries are chosen in Python."""
     if is_traced((problem, start)) or is_staging():
         return _solve_staged(problem, start, tolerance)
-    campaign = Campaign(
-        repeat_rows(problem, 1), repeat_rows(start, 1), tolerance, keep_optimum=True
-    )
-    return take_rows(campaign.solve(), 0)
+    return Campaign.solve_one(problem, start, tolerance)
 
 
 @solve.defjvp
@@ -61,7 +59,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @jax.jit
 def _solve_staged(problem: Problem, start: Start, tolerance: float) -> Solved:
-    limits = Limits(*jnp.array([tolerance, ITERATIONS, PATIENT]))
+    limits = Limits(*jnp.array([tolerance, usual_accuracy(), ITERATIONS, PATIENT]))
     rows = jax.tree.map(lambda x: x[None], (problem, start, limits))
     return jax.tree.map(lambda x: x[0], _solve_rows(rows))
 

@@ -1,27 +1,39 @@
 """`optimize`: find the best plan."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..configuration import is_double, is_traced
+from ..blocks import repeat_rows, take_rows
+from ..configuration import is_double, is_staging, is_traced
 from ..declaration.formula import is_number
-from ..declaration.policies import PolicyLike, Stepwise, as_schedule
+from ..declaration.policies import PolicyLike
 from ..declaration.problem import Problem, as_floats
-from ..errors import InputError
+from ..errors import InputError, suggest
 from ..results.result import Result
-from ..solvers.interior_point.block import COLD, WARM, Solved
+from ..solvers.interior_point.block import Solved
 from ..solvers.interior_point.survey import Start
+from ..solvers.multistart import distinct, interleave, ranking
+from ..solvers.recovery import Campaign
 from ..solvers.traced import solve
-from .simulate import check_problem, simulate
+from .simulate import check_problem
+from .starts import all_starts, as_start
 
 TOLERANCE = 1e-3
+METHODS = ("interior-point", "forward-backward")
 
 
 def optimize(
-    problem: Problem, *, start: Result | PolicyLike = None, tolerance: float = TOLERANCE
+    problem: Problem,
+    *,
+    start: Result | PolicyLike = None,
+    starts: int | Sequence[Result | PolicyLike] = 1,
+    tolerance: float = TOLERANCE,
+    refine: bool = False,
+    method: Literal["interior-point", "forward-backward"] = "interior-point",
 ) -> Result:
     """Find a plan, constant on each interval, of locally least cost that keeps every limit.
 
@@ -30,19 +42,47 @@ def optimize(
     integration. Where no plan keeps the limits, the status is "infeasible" and the result is the
     plan that comes closest.
 
-    It works under `jax.jit` and `jax.vmap`, and has first derivatives in either mode.
+    Without `starts`, `refine` and `method`, it works under `jax.jit` and `jax.vmap`, and has
+    first derivatives in either mode.
 
-        plan = optimize(problem)
-        tighter = optimize(problem.replace(cap=0.09), start=plan)
+        plan = optimize(problem, refine=True)
+        print(plan.describe(), plan.sensitivities)
+        slope = jax.grad(lambda cap: optimize(problem.replace(cap=cap)).cost)(0.1)
 
     Args:
         problem: What to solve. Nothing needs scaling.
         start: A result or any policy to begin from. The default is the middle of each range.
+        starts: How many starts to try in one batch, or a list of them. The result is the best,
+            and its `optima` are the distinct local optima found.
         tolerance: By what share of its bound a limit may be passed between the grid's points.
+        refine: Go on to the optimum in continuous time, with switches off the grid.
+        method: "forward-backward" is the classic sweep, for problems without constraints.
     """
     problem = as_floats(check_problem(problem))
     check_options(problem, tolerance)
-    return as_result(problem, solve(problem, as_start(problem, start), float(tolerance)))
+    if method not in METHODS:
+        raise InputError(f"method: {method!r} is not known. {suggest(method, METHODS)}")
+    several = not (isinstance(starts, int) and starts == 1)
+    if (several or refine or method != METHODS[0]) and (is_traced((problem, start)) or is_staging()):
+        raise InputError(
+            "starts, refine and method cannot be traced. Leave them out under jit, vmap or grad; "
+            "the plan's .sensitivities has the derivatives of its cost."
+        )
+    if method != METHODS[0]:
+        from .forward_backward import optimize_by_sweeps
+
+        if several or refine:
+            raise InputError(f"starts and refine need the method {METHODS[0]!r}. Drop one.")
+        return optimize_by_sweeps(problem, start)
+    if several:
+        plan = _best_of(problem, start, starts, float(tolerance))
+    else:
+        plan = as_result(problem, solve(problem, as_start(problem, start), float(tolerance)))
+    if refine and plan.ok:
+        from .refine import refine_plan
+
+        return refine_plan(plan, float(tolerance))
+    return plan
 
 
 def check_options(problem: Problem, tolerance: float) -> None:
@@ -60,47 +100,29 @@ def check_options(problem: Problem, tolerance: float) -> None:
 
 
 def as_result(problem: Problem, solved: Solved) -> Result:
-    return Result(problem, solved.run, solved.code, solved.iterations.astype(np.int32))
+    optimum = None if is_traced(solved) else solved.optimum
+    return Result(problem, solved.run, solved.code, solved.iterations.astype(np.int32), optimum)
 
 
-def as_start(problem: Problem, start: Any) -> Start:
-    """What the solver begins from, for one scenario."""
-    count, names = problem.intervals, problem.model.controls
-    cold = Start(
-        np.arange(count + 1) / count, np.full((count, len(names)), np.nan), np.nan, 0.5, COLD
-    )
-    if start is None:
-        return as_floats(cold)
-    policy = start.policy if isinstance(start, Result) else start
-    if isinstance(policy, Stepwise):
-        as_schedule(problem, policy)  # for its checks
-    else:
-        policy = simulate(problem, policy).policy
-    policy = jax.lax.stop_gradient(policy)
-    end = policy.time[-1] if problem.earliest_end is not None else problem.horizon
-    time = jax.lax.stop_gradient(cold.grid * end)
-    means = [
-        _means(policy, name, time) if name in policy.values else cold.controls[:, 0]
-        for name in names
-    ]
-    controls = jnp.stack(means, 1) if names else cold.controls
-    return as_floats(cold._replace(controls=controls, end=time[-1], level=_warm_level(problem, start)))
+def solve_starts(
+    many: Problem,
+    starts: list[Start],
+    tolerance: float,
+    block: int | None = None,
+    advance: Callable[[int], None] = lambda finished: None,
+) -> Solved:
+    """Every start of every scenario, in the order of `interleave`."""
+    if len(starts) == 1:
+        return Campaign(many, starts[0], tolerance, block, advance).solve()
+    problems = jax.tree.map(lambda leaf: np.repeat(leaf, len(starts), 0), many)
+    return Campaign(problems, interleave(starts), tolerance, block, advance).solve()
 
 
-def _warm_level(problem: Problem, start: Any) -> Any:
-    """The first barrier parameter: the closer the problem that `start` solved, the smaller."""
-    solved = isinstance(start, Result) and start.iterations is not None
-    if not solved or jax.tree.structure(start.problem) != jax.tree.structure(problem):
-        return WARM
-    old, new = (jnp.stack(jax.tree.leaves(p)) for p in jax.lax.stop_gradient((start.problem, problem)))
-    change = jnp.max(jnp.where(old == new, 0, jnp.abs(new - old) / (jnp.abs(new) + jnp.abs(old))))
-    level = jnp.clip(jnp.nan_to_num(change, nan=1.0), 1e-8 if is_double() else 1e-4, 5 * WARM)
-    return jnp.where(start.ok, level, WARM)
-
-
-def _means(policy: Stepwise, name: str, time: Any) -> Any:
-    """The average of a control over each interval of another grid."""
-    own, values = policy.time, policy[name]
-    areas = jnp.concatenate([jnp.zeros(1), jnp.cumsum(values * jnp.diff(own))])
-    reached = jnp.interp(time, own, areas) + values[-1] * jnp.maximum(time - own[-1], 0)
-    return jnp.diff(reached) / jnp.diff(time)
+def _best_of(problem: Problem, start: Any, starts: Any, tolerance: float) -> Result:
+    one = repeat_rows(problem, 1)
+    each = all_starts(problem, one, start, starts)
+    solved = solve_starts(one, each, tolerance)
+    rows = distinct(problem, solved)
+    optima = as_result(repeat_rows(problem, len(rows)), take_rows(solved, rows))
+    best = as_result(problem, take_rows(solved, ranking(solved, len(each))[0, 0]))
+    return dataclasses.replace(best, _optima=optima)

@@ -11,19 +11,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..blocks import block_size, count_rows, map_blocks, repeat_rows
+from ..blocks import block_size, count_rows, map_blocks, repeat_rows, take_rows
 from ..configuration import compiled, is_staging, is_traced
 from ..declaration.policies import Stepwise, as_schedule
 from ..declaration.problem import Problem, as_floats, with_fields
 from ..errors import InputError, suggest
 from ..integration.interval import Integrator
 from ..results.result import Result
-from ..solvers.recovery import Campaign
-from .optimize import TOLERANCE, as_result, as_start, check_options, optimize
+from ..solvers.multistart import ranking
+from .optimize import METHODS, TOLERANCE, as_result, check_options, optimize, solve_starts
 from .scenarios import as_scenarios
 from .simulate import check_problem, choose_integrator, simulate, simulate_schedule
+from .starts import all_starts, is_one_each
 
-Advance = Callable[[int], None]
+Advance = Callable[[float], None]
 
 
 def sweep(
@@ -78,35 +79,28 @@ def sweep(
     return dataclasses.replace(result, _varied=tuple(given))
 
 
-def _is_one_each(policy: Any, many: Problem) -> bool:
-    """Whether `policy` has a scenario axis."""
-    if not isinstance(policy, Stepwise) or policy.time.ndim != 2:
-        return False
-    if len(policy.time) != len(many.horizon):
-        raise InputError(
-            f"there are {len(policy.time)} policies for {len(many.horizon)} scenarios. "
-            "Give one for each, or one for all, such as plans[0].policy."
-        )
-    return True
-
-
 def _optimize_all(
     problem: Problem,
     many: Problem,
     block: int | None,
     advance: Advance,
     start: Any = None,
+    starts: Any = 1,
     tolerance: float = TOLERANCE,
+    refine: bool = False,
+    method: str = METHODS[0],
 ) -> Result:
+    if refine or method != METHODS[0]:
+        raise InputError(
+            "refine and method work on one scenario at a time. Sweep first, then call "
+            "optimize(plans[k].problem, start=plans[k], refine=True)."
+        )
     check_options(problem, tolerance)
-    if start is None:
-        starts = repeat_rows(as_start(problem, None), len(many.horizon))
-    elif _is_one_each(start.policy if isinstance(start, Result) else start, many):
-        starts = jax.vmap(as_start)(many, start)
-    else:
-        starts = jax.vmap(lambda one: as_start(one, start))(many)
-    starts = jax.tree.map(np.asarray, starts)
-    return as_result(many, Campaign(many, starts, tolerance, block, advance).solve())
+    each = all_starts(problem, many, start, starts)
+    solved = solve_starts(many, each, tolerance, block, lambda done: advance(done / len(each)))
+    if len(each) > 1:
+        solved = take_rows(solved, ranking(solved, len(each))[:, 0])
+    return as_result(many, solved)
 
 
 def _simulate_all(
@@ -117,7 +111,7 @@ def _simulate_all(
     policy: Any = None,
     **options: Any,
 ) -> Result:
-    integrator, own = choose_integrator(**options), _is_one_each(policy, many)
+    integrator, own = choose_integrator(**options), is_one_each(policy, many)
     # Scenarios that share their times share one schedule, which is laid out once.
     alike = not own and np.all(many.horizon == problem.horizon)
     shared = as_schedule(problem, policy) if alike else policy

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...configuration import is_double
-from ...declaration.model import total
 from ...declaration.problem import Problem
 from ...integration.run import Run
 from ...status import Status
 from .barrier import Barrier
+from .confirmation import Limits, compare, first_tolerances, tighten
 from .homotopy import Effort
-from .lanes import lane_max, over_lanes, pick, stack
+from .lanes import over_lanes, pick
 from .newton import Outcome, minimise
 from .program import Box, Mesh, Program, Rows
 from .refinement import Tolerances, refine
@@ -22,16 +21,8 @@ from .transcription import Numbers, Transcription
 
 # The first barrier parameter: with no plan, from a plan, and after refining a solved mesh.
 COLD, WARM, _RESUMED = 0.1, 1e-3, 1e-4
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 10
 _UNDECIDED = -1
-
-
-class Limits(NamedTuple):
-    """What is asked of each scenario."""
-
-    tolerance: Array  # of the constraints, as a share of their bounds
-    iterations: Array
-    patience: Array  # see `Effort`
 
 
 class Optimum(NamedTuple):
@@ -103,9 +94,7 @@ def _first_round(
             seen.numbers, seen.box, mesh, decisions, program.weights, Barrier(zero, zero)
         ),
     )
-    # A starting plan says nothing of where limits will bind.
-    loose = jnp.full((len(form.watched), len(zero)), jnp.inf)
-    tolerances = Tolerances(zero + (2e-6 if is_double() else 1e-4), loose)
+    tolerances = first_tolerances(form, limits)
     return _Round(solved, tolerances, start.level, jnp.array(0))
 
 
@@ -114,9 +103,10 @@ def _round(
 ) -> _Round:
     before, box = now.solved, seen.box
     active = before.code == _UNDECIDED
-    program = Program(form, seen.numbers, box, before.optimum.mesh)
+    numbers = seen.numbers._replace(smoothing=now.tolerances.smoothing)
+    program = Program(form, numbers, box, before.optimum.mesh)
     refined = refine(program, before.optimum.decisions, now.tolerances, active)
-    program = Program(form, seen.numbers, box, refined.mesh)
+    program = Program(form, numbers, box, refined.mesh)
 
     effort = Effort(
         now.level, seen.reference, limits.iterations - before.iterations, limits.patience
@@ -128,9 +118,9 @@ def _round(
     plan = _onto_bounds(box, decisions, jnp.where(now.number < _MOST_ROUNDS // 2, 1e-6, 0))
     outcome = replay_decisions(program, problem, start.grid, plan)
 
-    cost_error, violation = _discrepancies(program, found.path, outcome, limits, seen.reference)
-    faithful = (cost_error <= 1) & outcome.accurate
-    confirmed = faithful & (violation <= 1)
+    doubts = compare(program, found.path, outcome, limits, seen.reference)
+    faithful = (doubts.error <= 1) & outcome.accurate
+    confirmed = faithful & (doubts.violation <= 1)
     iterations = before.iterations + found.iterations
     final = (now.number + 1 >= _MOST_ROUNDS) | refined.full | (iterations >= limits.iterations)
     converged = found.outcome == Outcome.CONVERGED
@@ -147,12 +137,12 @@ def _round(
         ],
         _UNDECIDED,
     )
-    optimum = Optimum(seen.numbers, box, refined.mesh, decisions, found.duals, found.stage.barrier)
+    optimum = Optimum(numbers, box, refined.mesh, decisions, found.duals, found.stage.barrier)
     code = jnp.where(active, code, before.code).astype(jnp.int32)
     solved = pick(
         active | (now.number == 0), Solved(outcome, code, iterations, refined.full, optimum), before
     )
-    tolerances = _tighten(form, now, refined.error, cost_error, violation, limits)
+    tolerances = tighten(form, now.tolerances, now.number > 0, refined.error, doubts, limits)
     level = jnp.where(converged, _RESUMED, COLD) * jnp.ones_like(now.level)
     return _Round(solved, tolerances, level, now.number + 1)
 
@@ -184,51 +174,3 @@ def replay_decisions(program: Program, problem: Problem, grid: Array, decisions:
     return over_lanes(one)(problem, grid, program.mesh.spans, decisions)
 
 
-def _discrepancies(
-    program: Program, path: Any, outcome: Run, limits: Limits, reference: Array
-) -> tuple[Array, Array]:
-    """The replay's disagreement in cost, and its violation, as multiples of what is allowed."""
-    form = program.form
-    if form.closest:
-        sizes = [program.numbers.sizes[limit.name] for limit in form.model.constraints]
-        worst = jnp.nanmax(
-            jnp.stack([e / s for e, s in zip(outcome.excess, sizes, strict=True)]), 0
-        )
-        error = jnp.abs(worst - path.cost) / (0.1 * limits.tolerance * path.magnitude)
-        return jnp.nan_to_num(error, nan=1e6), jnp.zeros_like(error)
-    cost = total(outcome.terms)
-    allowed = (1e-5 if is_double() else 1e-3) * (
-        path.magnitude + (1e-5 if is_double() else 1e-1) * reference
-    )
-    error = jnp.abs(cost - path.cost) / (allowed + 1e-30)
-    shares = [
-        jnp.where(jnp.isinf(s), 0, v)
-        for v, s in zip(outcome.violations, outcome.sizes, strict=True)
-    ]
-    # The margin covers the replay's own error.
-    violation = lane_max(stack(shares, error)) / (0.98 * limits.tolerance)
-    return jnp.nan_to_num(error, nan=1e6), jnp.nan_to_num(violation, nan=1e6)
-
-
-def _tighten(
-    form: Transcription,
-    now: _Round,
-    error: Array,
-    cost_error: Array,
-    violation: Array,
-    limits: Limits,
-) -> Tolerances:
-    """The tolerances of the next round, for the lanes whose replay disagreed."""
-    step, bulge = now.tolerances
-    shortfall = jnp.maximum(cost_error, jnp.where(now.number > 0, violation, 0))
-    tighter = jnp.where(now.number > 0, jnp.minimum(step, error), step) / jnp.clip(
-        4 * shortfall, 10, 100
-    )
-    step = jnp.where(shortfall > 1, jnp.maximum(tighter, 1e-13 if is_double() else 1e-6), step)
-    first = [
-        jnp.full_like(step, 2e-6 if is_double() else 2e-4)
-        if row in form.peaks
-        else limits.tolerance * (0.03 if form.closest else 0.3)
-        for row in form.watched
-    ]
-    return Tolerances(step, jnp.minimum(stack(first, step), bulge / 3))

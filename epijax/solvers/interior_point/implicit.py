@@ -17,23 +17,44 @@ from .barrier import times
 from .block import Optimum, replay_decisions
 from .forward import predict, with_gradient
 from .lanes import lane_sum, over_lanes, stack
-from .program import Program, at, put
+from .program import Program, Rows, at, put
 from .riccati import Factors, sweep_back
 from .survey import ranges
 from .transcription import Transcription
 
 
+def _at_optimum(problem: Problem, optimum: Optimum) -> tuple[Program, Rows]:
+    """The program of a block of one lane, and its multipliers with their weights."""
+    form = Transcription.of(problem)
+    program = Program(form, optimum.numbers, optimum.box, optimum.mesh, whole=True)
+    return program, times(program.weights, optimum.duals)
+
+
+def _as_lane(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x)[..., None], tree)
+
+
+@jax.jit
+def cost_gradient(problem: Problem, optimum: Optimum) -> Problem:
+    """The derivative of the optimal cost in each number: that of the Lagrangian, the plan held."""
+    problem, optimum = _as_lane((problem, optimum))
+    program, duals = _at_optimum(problem, optimum)
+
+    def lagrangian(problem: Problem) -> Array:
+        moved, decisions = _rebuild(program, problem, optimum.decisions)
+        path = moved.follow(decisions)
+        return jnp.sum(path.cost + lane_sum(times(duals, path.rows)))
+
+    return jax.tree.map(lambda x: x[0], jax.grad(lagrangian)(problem))
+
+
 @jax.jit
 def run_tangent(problem: Problem, grid: Array, optimum: Optimum, change: Problem) -> Run:
     """The change in one scenario's optimal run, for a `change` in its numbers."""
-    problem, grid, optimum, change = jax.tree.map(
-        lambda x: jnp.asarray(x)[..., None], (problem, grid, optimum, change)
-    )
-    form = Transcription.of(problem)
-    program = Program(form, optimum.numbers, optimum.box, optimum.mesh, whole=True)
-    path, weights = program.follow(optimum.decisions), program.weights
-    duals = times(weights, optimum.duals)
-    stiffness = times(weights, optimum.barrier.stiffness(path.rows, optimum.duals))
+    problem, grid, optimum, change = _as_lane((problem, grid, optimum, change))
+    program, duals = _at_optimum(problem, optimum)
+    form, path = program.form, program.follow(optimum.decisions)
+    stiffness = times(program.weights, optimum.barrier.stiffness(path.rows, optimum.duals))
     blank = Factors.blank(program)
     sweep = sweep_back(program, path, optimum.duals, optimum.barrier, jnp.zeros(1), blank)
 

@@ -21,6 +21,7 @@ class Tolerances(NamedTuple):
 
     step: Array  # relative error of the states and integrals
     bulge: Array  # (watched, lanes): how far a row may rise between the step's ends
+    smoothing: Array  # see `Numbers`
 
 
 class Refined(NamedTuple):

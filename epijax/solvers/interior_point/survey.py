@@ -97,6 +97,7 @@ def survey(form: Transcription, problem: Problem, start: Start) -> Survey:
         problem.horizon,
         {limit.name: size for limit, size in zip(model.constraints, seen.sizes, strict=True)},
         {term.name: size for term, size in zip(form.peaks, peak_sizes, strict=True)},
+        smoothing=zero,
     )
     reference = typical(*(total(map(jnp.abs, summary.terms)) for summary in (idle, seen)))
     # The value and the width of each decision that is made once.

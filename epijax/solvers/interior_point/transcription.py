@@ -25,6 +25,7 @@ class Numbers(NamedTuple):
     horizon: Array
     sizes: dict[str, Array]  # of each constraint, which is divided by it
     peak_sizes: dict[str, Array]
+    smoothing: Array  # the relative width over which min, max and abs are rounded off
 
 
 class Outputs(NamedTuple):

@@ -1,0 +1,64 @@
+"""The solver's multipliers in the problem's own units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..configuration import is_double
+from ..declaration.model import Model, Term
+from ..declaration.problem import Problem
+from ..solvers.interior_point.block import Optimum
+from ..solvers.interior_point.transcription import Transcription
+
+
+class Prices(NamedTuple):
+    """The cost of one unit of excess. A path constraint's, or a peak's, lies in lumps over time.
+
+    Columns follow `integration.interval.watched`: peaks, then path constraints.
+    """
+
+    nodes: np.ndarray  # (steps + 1,) fractions of the horizon
+    at_start: np.ndarray  # (steps, watched)
+    at_end: np.ndarray
+    final: np.ndarray  # integral and terminal constraints
+
+    @classmethod
+    def none(cls) -> "Prices":
+        """For a problem with no constraint and no peak cost."""
+        return cls(np.array([0.0, 1.0]), np.zeros((1, 0)), np.zeros((1, 0)), np.zeros(0))
+
+    @classmethod
+    def of(cls, problem: Problem, optimum: Optimum) -> "Prices":
+        form, model = Transcription.of(problem), problem.model
+        lengths = np.diff(optimum.mesh.nodes)
+        steps = np.count_nonzero(lengths > 0)
+        sizes = {**optimum.numbers.sizes}
+
+        def natural(duals: np.ndarray, size: float) -> np.ndarray:
+            # The barrier leaves a trace of a multiplier, mu / slack, on rows with room to spare.
+            binds = duals * (1e-5 if is_double() else 1e-2) > optimum.barrier.mu
+            return np.where(binds, duals / size, 0)
+
+        columns = watched_parts(model)
+        lumps = np.zeros((2, steps, len(columns)))
+        for k, row in enumerate(form.rows):
+            size = (optimum.numbers.peak_sizes if isinstance(row, Term) else sizes)[row.name]
+            found = lengths[:steps] * natural(optimum.duals.steps[:steps, k], size)
+            lumps[int(k < len(form.watched)), :, columns.index(row)] = found
+        final = [
+            natural(dual, sizes[limit.name])
+            for dual, limit in zip(optimum.duals.final, form.final_rows, strict=True)
+        ]
+        return cls(optimum.mesh.nodes[: steps + 1], lumps[0], lumps[1], np.array(final, float))
+
+    def on(self, nodes: np.ndarray) -> "Prices":
+        """The same lumps on a finer mesh, each at the node nearest to its own."""
+        places = np.rint(np.interp(self.nodes, nodes, np.arange(len(nodes)))).astype(int)
+        lumps = np.zeros((2, len(nodes) - 1, self.at_end.shape[1]))
+        np.add.at(lumps[0], np.minimum(places[:-1], len(nodes) - 2), self.at_start)
+        np.add.at(lumps[1], np.maximum(places[1:] - 1, 0), self.at_end)
+        return Prices(nodes, lumps[0], lumps[1], self.final)
+
+
+def watched_parts(model: Model) -> list:
+    return [*model.terms_of("peak"), *model.constraints_of("path")]

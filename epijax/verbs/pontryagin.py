@@ -1,0 +1,81 @@
+"""`pontryagin`: the evidence for or against a plan, and what its cost depends on."""
+
+import numpy as np
+
+from ..configuration import is_double, is_traced
+from ..errors import InputError
+from ..evidence.examine import examine
+from ..evidence.prices import Prices
+from ..evidence.report import Report
+from ..results.result import Result
+from ..solvers.interior_point.block import WARM, Solved
+from ..solvers.interior_point.implicit import cost_gradient
+from ..solvers.interior_point.survey import Start
+from ..solvers.recovery import Campaign
+from ..status import Status
+from .optimize import TOLERANCE
+
+
+def pontryagin(result: Result, *, tolerance: float = 1e-4) -> Report:
+    """Check a plan against Pontryagin's minimum principle, with the adjoint from autodiff.
+
+    The report has the costates, switching functions, Hamiltonian, shadow prices and arcs.
+
+        report = pontryagin(optimize(problem))
+        print(pontryagin(simulate(problem, {"u": "where(t < 22, 1, 0)"})).message)
+
+    Args:
+        result: One plan from `optimize`, or any run from `simulate`. A run has no multipliers of
+            its own, so it is judged with those of the optimum that is found from it.
+        tolerance: The largest `gap` that passes, as a share of the cost.
+    """
+    _check_single(result)
+    if result.status in ("invalid", "inaccurate"):
+        raise InputError(f"this result is {result.status}, so it has no costates. {result.message}")
+    problem, model = result.problem, result.problem.model
+    prices = Prices.none()
+    if model.constraints or model.terms_of("peak"):
+        if not model.levers and problem.earliest_end is None:
+            raise InputError("a problem with limits and no control has no multipliers. Add one.")
+        solved = solved_near(result)
+        prices = Prices.of(problem, solved.optimum)
+        if solved.code != Status.OPTIMAL:
+            prices = Prices(prices.nodes, *(np.zeros_like(lumps) for lumps in prices[1:]))
+    return Report(examine(problem, result._run, prices), _is_optimum(result), tolerance)
+
+
+def sensitivities(result: Result) -> dict[str, float]:
+    """See `Result.sensitivities`."""
+    _check_single(result)
+    if result.iterations is None:
+        raise InputError("sensitivities belong to an optimum. For a simulation, use jax.grad.")
+    names = result.problem.model.parameters
+    if not _is_optimum(result) or (solved := solved_near(result)).code != Status.OPTIMAL:
+        return dict.fromkeys(names, np.nan)
+    slopes = cost_gradient(result.problem, solved.optimum).parameters
+    return {name: float(slopes[name]) for name in names}
+
+
+def solved_near(result: Result) -> Solved:
+    """The optimum behind a plan: kept from `optimize`, or found from the plan on its own grid."""
+    if result._optimum is not None:
+        return Solved(result._run, result._code, result.iterations, False, result._optimum)
+    time = np.asarray(result._run.time)
+    used = np.flatnonzero(np.diff(time) > 0)
+    controls = np.reshape(result._run.controls, (-1, len(time) - 1)).T[used]
+    level = (1e-7 if is_double() else 1e-4) if _is_optimum(result) else WARM
+    start = Start(np.append(time[used], time[-1]) / time[-1], controls, time[-1], 0.5, level)
+    return Campaign.solve_one(result.problem, start, TOLERANCE)
+
+
+def _is_optimum(result: Result) -> bool:
+    return result.status == "optimal"
+
+
+def _check_single(result: Result) -> None:
+    if not isinstance(result, Result):
+        raise InputError(f"expected a result of optimize or simulate, not {type(result).__name__}.")
+    if is_traced(result):
+        raise InputError("arcs, reports and sensitivities cannot be traced. Use jax.grad there.")
+    if np.ndim(result.ok):
+        raise InputError("this result has many scenarios. Pick one, as in plans[0].")
