@@ -13,7 +13,7 @@ def sir_icu(**parameters: Any) -> Problem:
         S' = -beta S I - v S,   I' = beta S I - gamma I,   cost = ∫ lambda_v v + lambda_i I dt
 
     After Della Rossa, Freddi and Goreac, "Optimality of vaccination for an SIR epidemic with an
-    ICU constraint".
+    ICU constraint". The start is (S0, I0). `sir_theory` has the exact solution.
 
         plan = optimize(sir_icu(lambda_i=0.17))
 

@@ -19,7 +19,7 @@ def svir(cost: SocialCost = "quadratic", endemic: bool = False, **parameters: An
         cost = ∫ c(u) + c1 I + c2 alpha S dt
 
     After Ramponi and Tessitore, "The economic cost of social distancing during a pandemic: an
-    optimal control approach in the SVIR model".
+    optimal control approach in the SVIR model". `svir_theory` has its closed forms.
 
         plan = optimize(svir("linear", a=0.1))
 

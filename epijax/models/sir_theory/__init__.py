@@ -1,0 +1,28 @@
+"""The exact solution of `sir_icu`: which states can be saved, and at what cost.
+
+Numbers of equations are those of Della Rossa, Freddi and Goreac, "Optimality of vaccination for
+an SIR epidemic with an ICU constraint". All but the figure work under `jit`, `vmap` and `grad`.
+
+    problem = models.sir_icu()
+    sir_theory.is_viable(problem)
+    sir_theory.optimum(problem).switch_time
+    simulate(problem, sir_theory.FeedbackLaw())
+"""
+
+from .figure import phase_plane
+from .policy import FeedbackLaw, Optimum, cap_threshold, optimum
+from .sets import is_safe, is_viable, lowest_peak, safe_boundary, switching_point, viable_boundary
+
+__all__ = [
+    "FeedbackLaw",
+    "Optimum",
+    "cap_threshold",
+    "is_safe",
+    "is_viable",
+    "lowest_peak",
+    "optimum",
+    "phase_plane",
+    "safe_boundary",
+    "switching_point",
+    "viable_boundary",
+]

@@ -1,0 +1,111 @@
+"""Closed forms for `siri`: equilibria, and when vaccination is all or nothing.
+
+Numbers of equations are those of Maitra, Hota, Gupta and Hero, "Optimal protection and
+vaccination against epidemics with reinfection risk". All work under `jit`, `vmap` and `grad`.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..declaration.problem import Problem
+from .recognition import Outline
+
+__all__ = [
+    "assumptions",
+    "disease_free",
+    "endemic",
+    "jointly_singular_prevalence",
+    "reproduction_number",
+    "rules_out_singular_vaccination",
+    "singular_prevalence",
+]
+
+_read = Outline(
+    "siri",
+    "S I R",
+    "infection reinfection recovery vaccination",
+    "beta beta_hat gamma c_P c_V c_I u_P_min",
+).read
+
+
+def reproduction_number(problem: Problem, u_P: ArrayLike = 1.0) -> Array:
+    """beta_hat u_P / gamma: the secondary cases once nobody is left in S.
+
+    Under any steady vaccination, `disease_free` is stable below 1 and `endemic` above
+    (Proposition 1).
+    """
+    p = _read(problem)
+    return p["beta_hat"] * jnp.asarray(u_P) / p["gamma"]
+
+
+def disease_free(problem: Problem) -> dict[str, Array]:
+    """The equilibrium without infection, under any steady vaccination: everyone is in R."""
+    nobody = jnp.zeros_like(_read(problem)["S"])
+    return {"S": nobody, "I": nobody, "R": nobody + 1}
+
+
+def endemic(problem: Problem, u_P: ArrayLike = 1.0) -> dict[str, Array]:
+    """The equilibrium with R = gamma / (beta_hat u_P) and S = 0. NaN where that leaves no I."""
+    number = reproduction_number(problem, u_P)
+    recovered = 1 / jnp.maximum(number, 1)
+    state = {"S": 0.0, "I": 1 - recovered, "R": recovered}
+    return {name: jnp.where(number > 1, value, jnp.nan) for name, value in state.items()}
+
+
+def assumptions(problem: Problem) -> dict[str, Array]:
+    """Whether each assumption holds. Together they make vaccination bang-bang (Theorem 4.3).
+
+        4.1       beta_hat > beta
+        4.2(i)    (beta - beta_hat) (c_I - c_P) != beta c_V gamma
+        4.2(ii)   `singular_prevalence` is negative at u_P = 1
+        4.2(iii)  `singular_prevalence` is negative at u_P = u_P_min
+
+    The paper prints (i) with the opposite sign on the right, and (iii) without its term in gamma.
+    """
+    p = _read(problem)
+    left = (p["beta"] - p["beta_hat"]) * (p["c_I"] - p["c_P"])
+    right = p["beta"] * p["c_V"] * p["gamma"]
+    return {
+        "4.1": p["beta_hat"] > p["beta"],
+        "4.2(i)": jnp.abs(left - right) > 16 * jnp.finfo(right.dtype).eps * jnp.abs(right),
+        "4.2(ii)": singular_prevalence(problem, 1.0) < 0,
+        "4.2(iii)": singular_prevalence(problem, p["u_P_min"]) < 0,
+    }
+
+
+def singular_prevalence(problem: Problem, u_P: ArrayLike) -> Array:
+    """The I that a singular arc of u_V needs while the exposure is held at `u_P`:
+
+        1/2 + [(beta - beta_hat) (c_I - c_P (1 - u_P)) - beta c_V gamma] / (2 beta beta_hat c_V u_P)
+
+    These are (28) and (29) with their lost factor and term restored.
+    """
+    p, u_P = _read(problem), jnp.asarray(u_P)
+    gain = (p["beta"] - p["beta_hat"]) * (p["c_I"] - p["c_P"] * (1 - u_P))
+    price = p["beta"] * p["c_V"]
+    return 0.5 + (gain - price * p["gamma"]) / (2 * price * p["beta_hat"] * u_P)
+
+
+def jointly_singular_prevalence(problem: Problem) -> Array:
+    """The I at which both controls can be singular (22).
+
+    It is c_P (beta - beta_hat) / (c_V beta beta_hat), so negative under Assumption 4.1.
+    """
+    p = _read(problem)
+    return p["c_P"] * (p["beta"] - p["beta_hat"]) / (p["c_V"] * p["beta"] * p["beta_hat"])
+
+
+def rules_out_singular_vaccination(problem: Problem) -> Array:
+    """True if u_V can have no singular arc, whether or not `assumptions` hold. False is no proof.
+
+    A singular arc holds I constant, so u_P (beta S + beta_hat R) = gamma while people leave S.
+    That cannot last with u_P on a bound. So both controls are singular, I is at
+    `jointly_singular_prevalence`, and some allowed u_P has to hold it there.
+    """
+    p, prevalence = _read(problem), jointly_singular_prevalence(problem)
+    # Such a prevalence is positive only if beta > beta_hat, so these are the extreme growth rates.
+    slowest = p["u_P_min"] * p["beta_hat"] * (1 - prevalence)
+    fastest = p["beta"] * (1 - prevalence)
+    held = (prevalence > 0) & (prevalence < 1) & (slowest <= p["gamma"]) & (p["gamma"] <= fastest)
+    return ~held & (p["c_V"] > 0)

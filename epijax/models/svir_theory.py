@@ -1,0 +1,128 @@
+"""Closed forms for `svir`: its threshold, equilibria and controls, and its cost curves.
+
+Numbers of equations are those of Ramponi and Tessitore, "The economic cost of social distancing
+during a pandemic: an optimal control approach in the SVIR model". All but `cost_curves` work
+under `jit`, `vmap` and `grad`. An argument `u` is a steady level of distancing.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..declaration.problem import Problem
+from ..errors import InputError
+from ..verbs.optimize import optimize
+from ..verbs.simulate import simulate
+from ..verbs.sweep import sweep
+from .recognition import Outline
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["control", "cost_curves", "disease_free", "endemic", "reproduction_number"]
+
+_read = Outline(
+    "svir",
+    "S V I R",
+    "infection vaccination breakthrough immunity recovery birth death_S death_V death_I death_R",
+    "beta0 gamma gamma1 alpha epsilon mu",
+).read
+
+
+def reproduction_number(problem: Problem, u: ArrayLike = 0.0) -> Array:
+    """beta0 (1 - u) (S + epsilon V) / (gamma + mu) at `disease_free`, which is (4).
+
+    Without births it is 0, since everyone ends up vaccinated. An outbreak can still come first.
+    """
+    p, free = _read(problem), disease_free(problem)
+    exposed = free["S"] + p["epsilon"] * free["V"]
+    return p["beta0"] * (1 - jnp.asarray(u)) * exposed / (p["gamma"] + p["mu"])
+
+
+def disease_free(problem: Problem) -> dict[str, Array]:
+    """The equilibrium without infection (2). It is stable if `reproduction_number` is below 1."""
+    return _balance(_read(problem), jnp.zeros(()), jnp.zeros(()))
+
+
+def endemic(problem: Problem, u: ArrayLike = 0.0) -> dict[str, Array]:
+    """The equilibrium with infection (3), which is stable. NaN where there is none."""
+    p, number = _read(problem), reproduction_number(problem, u)
+    exists = (number > 1) & (p["mu"] > 0)
+    beta, mu = p["beta0"] * (1 - jnp.asarray(u)), p["mu"]
+    beta1, leave_s, leave_v = p["epsilon"] * beta, mu + p["alpha"], mu + p["gamma1"]
+    # I' = 0 gives a I² + b I = c. This form of its root allows a perfect vaccine, where a = 0.
+    a = beta * beta1
+    b = jnp.where(exists, leave_s * beta1 + leave_v * beta - mu * a / (p["gamma"] + mu), 1.0)
+    c = jnp.where(exists, leave_s * leave_v * (number - 1), 0.0)
+    state = _balance(p, beta, 2 * c / (b + jnp.sqrt(b**2 + 4 * a * c)))
+    return {name: jnp.where(exists, value, jnp.nan) for name, value in state.items()}
+
+
+def control(
+    problem: Problem, states: Mapping[str, ArrayLike], costates: Mapping[str, ArrayLike]
+) -> Array:
+    """The distancing that minimises the Hamiltonian, as a check on a plan.
+
+    With the benefit B = beta0 I [S (λ_I - λ_S) + epsilon V (λ_I - λ_V)], it is B / 2b for the
+    quadratic cost (13) and log(B / k) / k for the exponential one (16), cut to [0, 1]. For the
+    linear one it is 1 where B > a, and otherwise 0 (17).
+
+        report = pontryagin(plan)
+        expected = control(problem, report.states, report.costates)
+    """
+    p, name = _read(problem), _scale(problem)
+    S, V, I = (jnp.asarray(states[key]) for key in "SVI")
+    price_s, price_v, price_i = (jnp.asarray(costates[key]) for key in "SVI")
+    benefit = p["beta0"] * I * (S * (price_i - price_s) + p["epsilon"] * V * (price_i - price_v))
+    weight = p[name]
+    divisor = jnp.where(weight > 0, weight, 1.0)
+    all_or_nothing = jnp.where(benefit > weight, 1.0, 0.0)
+    best = {
+        "b": benefit / (2 * divisor),
+        "k": jnp.log(jnp.maximum(benefit / divisor, 1)) / divisor,
+        "a": all_or_nothing,
+    }[name]
+    return jnp.where(weight > 0, jnp.clip(best, 0, 1), all_or_nothing)
+
+
+def cost_curves(problem: Problem, values: Any) -> "pd.DataFrame":
+    """Total costs for each of `values` of `b`, `k` or `a`, whichever the problem has.
+
+    The columns are "none" (u = 0), "full" (u = 1), "optimal", and the optimiser's "status".
+
+        cost_curves(svir("linear"), np.linspace(0.01, 0.2, 20)).plot()
+    """
+    import pandas as pd
+
+    _read(problem)
+    name = _scale(problem)
+    none, full = (sweep(simulate, problem, {name: values}, policy={"u": u}) for u in (0, 1))
+    plans = sweep(optimize, problem, {name: values})
+    costs = {"none": none.cost, "full": full.cost, "optimal": plans.cost, "status": plans.status}
+    index = pd.Index(np.asarray(plans.scenarios[name]), name=name)
+    return pd.DataFrame({key: np.asarray(column) for key, column in costs.items()}, index)
+
+
+def _scale(problem: Problem) -> str:
+    """The parameter of the social cost, which tells its form."""
+    found = [name for name in ("b", "k", "a") if name in problem.parameters]
+    if len(found) != 1:
+        raise InputError(
+            "parameters: the social cost is told by exactly one of b, k and a. "
+            "Start from models.svir."
+        )
+    return found[0]
+
+
+def _balance(p: Mapping[str, Array], beta: Array, I: Array) -> dict[str, Array]:
+    """The state at which S and V are steady, for a given prevalence."""
+    leave_s = p["mu"] + p["alpha"] + beta * I
+    leave_v = p["mu"] + p["gamma1"] + p["epsilon"] * beta * I
+    # A compartment that nobody leaves keeps everyone who reaches it.
+    S = jnp.where(leave_s > 0, p["mu"] / jnp.where(leave_s > 0, leave_s, 1), 1.0)
+    V = jnp.where(leave_v > 0, p["alpha"] * S / jnp.where(leave_v > 0, leave_v, 1), 1 - S)
+    return {"S": S, "V": V, "I": I, "R": 1 - S - V - I}
