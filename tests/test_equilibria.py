@@ -109,6 +109,34 @@ def test_svir():
     assert verdicts([free, endemic]) == [("unstable", False, 0), ("stable", True, 0)]
 
 
+@pytest.mark.slow
+def test_logistic_hosts():
+    flows = {
+        "growth": ej.Flow(None, "S", flux="0.1 * S * (1 - S / 4)"),
+        "infection": ej.Flow("S", "I", flux="0.5 * S * I"),
+        "death": ej.Flow("I", None, per_capita=0.2),
+    }
+    found = equilibria(
+        ej.Problem(compartments=["S", "I"], flows=flows, initial={"S": 1}, horizon=1)
+    )
+    states = [list(point.state.values()) for point in found]
+    np.testing.assert_allclose(states, [[0, 0], [4, 0], [0.4, 0.18]], rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_groups_that_each_keep_their_size():
+    groups, flows = range(6), {}
+    force = " + ".join(f"0.1 * I{g} / (S{g} + I{g} + R{g})" for g in groups)
+    for g in groups:
+        flows[f"infection{g}"] = ej.Flow(f"S{g}", f"I{g}", per_capita=force)
+        flows[f"recovery{g}"] = ej.Flow(f"I{g}", f"R{g}", per_capita=0.2)
+        flows[f"waning{g}"] = ej.Flow(f"R{g}", f"S{g}", per_capita=0.01)
+    names, initial = [f"{c}{g}" for g in groups for c in "SIR"], {f"S{g}": 10**g for g in groups}
+    found = equilibria(ej.Problem(compartments=names, flows=flows, initial=initial, horizon=1))
+    assert verdicts(found) == [("unstable", False, 0), ("stable", True, 0)]
+    np.testing.assert_allclose([found[1].state[f"S{g}"] / 10**g for g in groups], 1 / 3)
+
+
 def test_refusals():
     with pytest.raises(ej.InputError, match="depend on t"):
         equilibria(ej.load(PROBLEMS / "seasonal.toml"))

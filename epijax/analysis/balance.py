@@ -5,6 +5,7 @@ with log(inflow / outflow) as the residual. So a prevalence of 1e-8 is as easy t
 0.1, and no search slides into the disease-free state next to it.
 """
 
+import collections
 import warnings
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ class System(NamedTuple):
     initial: Any
     kept: Any  # False for a tally, which is held at its initial value
     laws: Any  # rows c for which c . x is conserved, padded with zeros to a square
-    padding: Any  # a rate added both ways to a hand-written derivative, which has only a net
+    padding: Any  # a rate added to both inflow and outflow where a formula gives only their net
 
 
 def prepare(model: Model, parameters: Parameters, controls: Scalars) -> System:
@@ -56,10 +57,11 @@ def prepare(model: Model, parameters: Parameters, controls: Scalars) -> System:
         laws[np.abs(laws) < 1e-9] = 0
     read = set().union(*map(model.drivers, model.compartments))
     written = np.array([name in dict(model.derivatives) for name in model.compartments])
+    signed = written | np.asarray(_reverses(model, system, 1e12 * _spread(system, 0, 18)))
     return system._replace(
         kept=np.array([name in read for name in model.compartments]) | laws.any(axis=0),
         laws=np.concatenate([laws, np.zeros((n - len(laws), n))]),
-        padding=written * np.quantile(gross / points, 0.1, axis=0),
+        padding=signed * np.quantile(gross / points, 0.1, axis=0),
     )
 
 
@@ -94,23 +96,37 @@ def _spread(system: System, seed: int, decades: float) -> np.ndarray:
 
 def _faces(model: Model, system: System) -> list[np.ndarray]:
     """The sets of occupied compartments that feed no others, and in which flows could balance."""
-    points = _spread(system, 0, 6)
-    system = system._replace(padding=0 * system.padding)
-    written = np.array([name in dict(model.derivatives) for name in model.compartments])
-    waiting, seen, faces = [np.zeros(len(written), bool)], set(), []
-    while waiting and len(seen) < 16 * _MAX_FACES and len(faces) < _MAX_FACES:
-        face = waiting.pop()
+    points, signed = _spread(system, 0, 6), system.padding > 0
+    bare = system._replace(padding=0 * system.padding)
+    populations = [law != 0 for law in system.laws if law @ system.initial != 0]
+
+    def traffic(face: np.ndarray) -> np.ndarray:
+        x = np.where(system.kept, face * points, system.initial)
+        return (np.asarray(_gross(model, bare, x)) > 0).any(axis=1) & system.kept
+
+    def settled(face: np.ndarray) -> np.ndarray:
+        """The face with all that it feeds, less all that can only drain."""
+        while (filled := traffic(face)[0] & ~face).any():
+            face = face | filled
+        while (emptied := np.less(*traffic(face)) & face & ~signed).any():
+            face = face & ~emptied
+        return face
+
+    waiting = collections.deque([system.kept, np.zeros_like(system.kept)])
+    seen: set[bytes] = set()
+    faces: list[np.ndarray] = []
+    while waiting and len(seen) < 4 * _MAX_FACES and len(faces) < _MAX_FACES:
+        face = settled(waiting.popleft())
         if face.tobytes() in seen:
             continue
         seen.add(face.tobytes())
-        x = np.where(system.kept, face * points, system.initial)
-        fed, drained = (np.asarray(_gross(model, system, x)) > 0).any(axis=1) & system.kept
-        if (fed & ~face).any():
-            waiting.append(face | fed)
-            continue
-        if ((fed == drained) | written)[face].all():
+        # A conserved population has to be somewhere, which leaves few ways to go on.
+        absent = [members for members in populations if not (members & face).any()]
+        fed, drained = traffic(face)
+        if not absent and np.where(face, (fed == drained) | signed, ~fed).all():
             faces.append(face)
-        waiting += [face | one for one in np.eye(len(face), dtype=bool)[system.kept & ~face]]
+        choices = absent[0] if absent else system.kept & ~face
+        waiting.extend(face | one for one in np.eye(len(face), dtype=bool)[choices])
     if waiting:
         warnings.warn(
             "The model has too many sets of compartments that can be empty to search them all, "
@@ -120,17 +136,32 @@ def _faces(model: Model, system: System) -> list[np.ndarray]:
     return faces
 
 
-def _flows(model: Model, system: System, x: Array) -> Array:
-    """The inflow (first row) and outflow (second row) of each compartment. 0 / 0 counts as 0."""
-    scope = model.scope(system.parameters, 0.0, tuple(x), system.controls)
-    fluxes = [scope[flow.name] for flow in model.flows]
-    fluxes += [scope.of(formula) for _, formula in model.derivatives]
+def _touches(model: Model) -> np.ndarray:
+    """Which compartment each of `_fluxes` enters (first matrix) and leaves (second)."""
     ends = [(flow.target, flow.source) for flow in model.flows]
     ends += [(name, None) for name, _ in model.derivatives]
     sides = [[[end[k] == name for end in ends] for name in model.compartments] for k in (0, 1)]
-    touches, flux = np.array(sides, float), jnp.array(fluxes, dtype=float)
+    return np.array(sides, float)
+
+
+def _fluxes(model: Model, system: System, x: Array) -> Array:
+    scope = model.scope(system.parameters, 0.0, tuple(x), system.controls)
+    fluxes = [scope[flow.name] for flow in model.flows]
+    return jnp.array(fluxes + [scope.of(rate) for _, rate in model.derivatives], dtype=float)
+
+
+def _flows(model: Model, system: System, x: Array) -> Array:
+    """The inflow (first row) and outflow (second row) of each compartment. 0 / 0 counts as 0."""
+    touches, flux = _touches(model), _fluxes(model, system, x)
     forward, backward = jnp.where(flux > 0, flux, 0), jnp.where(flux <= 0, -flux, 0)
     return touches @ forward + touches[::-1] @ backward + system.padding * x
+
+
+@jax.jit(static_argnums=0)
+def _reverses(model: Model, system: System, points: Array) -> Array:
+    """Whether each compartment has a flux that turns negative, as logistic growth does."""
+    negative = jax.vmap(lambda x: _fluxes(model, system, x) < 0)(points).any(axis=0)
+    return _touches(model).sum(axis=0) @ negative > 0
 
 
 @jax.jit(static_argnums=0)
