@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.epijax-installed
 
-.PHONY: demo test test-all lint bench install
+.PHONY: demo experiments test test-all lint bench install
 
 demo: $(INSTALLED)
 	$(BIN)/python -m experiments.demo
@@ -22,6 +22,11 @@ lint: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python -m experiments.benchmark
+
+experiments: $(INSTALLED)
+	$(BIN)/python -m experiments.papers.sir_icu
+	$(BIN)/python -m experiments.papers.svir
+	$(BIN)/python -m experiments.papers.siri
 
 install: $(INSTALLED)
 

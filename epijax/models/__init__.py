@@ -6,9 +6,21 @@ functions that take the problem.
 No module here may share a name with a function: the function would hide it.
 """
 
-from . import sir_theory, siri_theory, svir_theory
+from . import sir_theory, sir_value_theory, siri_theory, svir_theory
+from .exact import exact_value
 from .sir import sir_icu
+from .sir_vaccination import sir_value
 from .siri_reinfection import siri
 from .svir_distancing import svir
 
-__all__ = ["sir_icu", "sir_theory", "siri", "siri_theory", "svir", "svir_theory"]
+__all__ = [
+    "exact_value",
+    "sir_icu",
+    "sir_theory",
+    "sir_value",
+    "sir_value_theory",
+    "siri",
+    "siri_theory",
+    "svir",
+    "svir_theory",
+]

@@ -49,7 +49,7 @@ def endemic(problem: Problem, u_P: ArrayLike = 1.0) -> dict[str, Array]:
     """The equilibrium with R = gamma / (beta_hat u_P) and S = 0. NaN where that leaves no I."""
     number = reproduction_number(problem, u_P)
     recovered = 1 / jnp.maximum(number, 1)
-    state = {"S": 0.0, "I": 1 - recovered, "R": recovered}
+    state = {"S": jnp.zeros_like(number), "I": 1 - recovered, "R": recovered}
     return {name: jnp.where(number > 1, value, jnp.nan) for name, value in state.items()}
 
 
