@@ -14,6 +14,7 @@ import numpy as np
 
 from ..configuration import is_traced
 from ..errors import InputError, suggest
+from .kinks import KINKS, kink
 from .lambertw import lambertw
 
 Values = Mapping[str, Any]
@@ -46,9 +47,9 @@ _COMPARISONS = {
 # name: (function, fewest arguments, most arguments)
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     **{name: (getattr(jnp, name), 1, 1) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
-    "abs": (jnp.abs, 1, 1),
-    "min": (lambda *values: functools.reduce(jnp.minimum, values), 2, np.inf),
-    "max": (lambda *values: functools.reduce(jnp.maximum, values), 2, np.inf),
+    "abs": (KINKS["abs"], 1, 1),
+    "min": (KINKS["min"], 2, np.inf),
+    "max": (KINKS["max"], 2, np.inf),
     "where": (jnp.where, 3, 3),
     "lambertw": (lambertw, 1, 2),
 }
@@ -60,6 +61,9 @@ class Expression:
 
     text: str
     names: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
+    # The names in each comparison: where they cross, the value may jump.
+    compared: tuple[tuple[str, ...], ...] = dataclasses.field(compare=False, repr=False)
+    kinked: bool = dataclasses.field(compare=False, repr=False)
     _root: _Node = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, values: Values) -> Any:
@@ -89,7 +93,7 @@ def parse(text: str) -> Expression:
         ) from None
     builder = _Builder(text, words)
     root = builder.build(tree, 0)
-    return Expression(text.strip(), tuple(builder.used), root)
+    return Expression(text.strip(), tuple(builder.used), tuple(builder.compared), builder.kinked, root)
 
 
 def split_inequality(text: str) -> tuple[str, str, str]:
@@ -147,6 +151,8 @@ class _Builder:
         self.text = _quote(text)
         self.words = words
         self.used: dict[str, None] = {}
+        self.kinked = False
+        self.compared: list[tuple[str, ...]] = []
 
     def build(self, node: ast.expr, depth: int) -> _Node:
         if depth > _MAX_DEPTH:
@@ -171,6 +177,7 @@ class _Builder:
                 return lambda values: apply(left(values), right(values))
             case ast.Compare():
                 sides = [build(side) for side in (node.left, *node.comparators)]
+                self.compared.append(self._names_in([node]))
                 return functools.partial(_compare, [_COMPARISONS[type(o)] for o in node.ops], sides)
             case ast.Call(func=ast.Name(id=placeholder), keywords=[]):
                 return self._call(self.words[int(placeholder[1:])], node.args, build)
@@ -198,7 +205,22 @@ class _Builder:
         if name == "where":
             test, yes, no = arguments
             return functools.partial(_where, test, yes, no)
+        if name in KINKS:
+            self.kinked = True
+            terms = [build(term) for node in nodes for term in _summands(node)]
+            return functools.partial(kink, name, arguments, terms, self._names_in(nodes))
         return lambda values: function(*(argument(values) for argument in arguments))
+
+    def _names_in(self, nodes: list[ast.expr]) -> tuple[str, ...]:
+        found = (part for node in nodes for part in ast.walk(node) if isinstance(part, ast.Name))
+        return tuple(self.words[int(part.id[1:])] for part in found)
+
+
+def _summands(node: ast.expr) -> list[ast.expr]:
+    """The terms of a sum that hold no function, whose sizes say how large the sum can be."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        return _summands(node.left) + _summands(node.right)
+    return [] if any(isinstance(part, ast.Call) for part in ast.walk(node)) else [node]
 
 
 def _compare(tests: list[Callable[..., Any]], sides: list[_Node], values: Values) -> Any:
@@ -218,6 +240,7 @@ class _Branch(dict[str, Any]):
 
     def __init__(self, values: Values, taken: Any) -> None:
         self._values, self._taken = values, taken
+        self.smoothing = getattr(values, "smoothing", None)
 
     def __missing__(self, name: str) -> Any:
         value = self._values[name]

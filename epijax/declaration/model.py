@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .formula import Formula
+from .kinks import SMOOTHING
 
 Parameters = Mapping[str, Any]
 Scalars = tuple[Array, ...]
@@ -143,6 +144,25 @@ class Model:
         """Whether `formula` depends on the parameters alone."""
         return self.inputs(formula.names).isdisjoint({"t", *self.compartments, *self.controls})
 
+    @property
+    def formulas(self) -> list[Formula]:
+        """Those of the dynamics, the costs and the constraints."""
+        formulas = [flow.rate for flow in self.flows] + [term.formula for term in self.terms]
+        formulas += [formula for _, formula in self.derivatives + self.definitions]
+        return formulas + [f for limit in self.constraints for f in (limit.quantity, limit.bound)]
+
+    @property
+    def kinked(self) -> bool:
+        """Whether any text uses min, max or abs."""
+        return any(getattr(formula, "kinked", False) for formula in self.formulas)
+
+    @property
+    def event_times(self) -> set[str]:
+        """The names that decide when something jumps, which derivatives cannot follow."""
+        tests = (self.inputs(names) for f in self.formulas for names in getattr(f, "compared", ()))
+        starts = self.inputs(name for lever in self.levers for name in lever.start.names)
+        return starts.union(*(names for names in tests if "t" in names))
+
     @functools.cached_property
     def relevant(self) -> tuple[str, ...]:
         """The compartments on which a cost or a constraint depends, however indirectly."""
@@ -168,6 +188,12 @@ class Scope(Mapping[str, Any]):
     def of(self, formula: Formula) -> Array:
         with np.errstate(all="ignore"):
             return jnp.asarray(formula(self), dtype=float)
+
+    def smoothing(self, names: Iterable[str]) -> Any:
+        """The width over which to round off a kink in these names, or None to keep it exact."""
+        model = self._model
+        moves = not model.inputs(names).isdisjoint({*model.compartments, *model.controls})
+        return self._values.get(SMOOTHING) if moves else None
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values or (name == "pi" and name in self._model.uses):

@@ -18,8 +18,9 @@ def explain(problem: Problem, run: Run, status: Status, optimised: bool) -> str:
         case Status.NOT_CONVERGED:
             return (
                 "The optimiser stopped before the first-order conditions held; this is its last "
-                "plan, not an optimum. Kinks (min, max, abs, where) in states or controls are the "
-                "usual cause: write them as constraints or smooth them, or try another start."
+                "plan, not an optimum. The usual causes are a jump (where, a comparison) in a state "
+                "or control, a kink in a Python function, or a cost with an infinite slope such "
+                "as sqrt(u). Smooth it, or try several starts."
             )
         case Status.INACCURATE if optimised:
             return (

@@ -9,10 +9,10 @@ from jax import Array, lax
 from ...declaration.problem import Problem
 from ...integration.run import Run
 from ...status import Status
-from .barrier import Barrier
-from .confirmation import Limits, compare, first_tolerances, tighten
+from .barrier import Barrier, soft
+from .confirmation import Doubts, Limits, compare, first_tolerances, tighten
 from .homotopy import Effort
-from .lanes import over_lanes, pick
+from .lanes import lane_max, over_lanes, pick
 from .newton import Outcome, minimise
 from .program import Box, Mesh, Program, Rows
 from .refinement import Tolerances, refine
@@ -119,6 +119,15 @@ def _round(
     outcome = replay_decisions(program, problem, start.grid, plan)
 
     doubts = compare(program, found.path, outcome, limits, seen.reference)
+    of_steps = doubts
+    if form.model.kinked:
+        # With exact kinks on the same steps, what is left is the steps' own error.
+        exact = Program(form, seen.numbers, box, refined.mesh).follow(decisions)
+        of_steps = compare(program, exact, outcome, limits, seen.reference)
+        of_steps = Doubts(
+            2 * of_steps.error,
+            of_steps.violation * (lane_max(soft(exact.rows)) < limits.tolerance / 10),
+        )
     faithful = (doubts.error <= 1) & outcome.accurate
     confirmed = faithful & (doubts.violation <= 1)
     iterations = before.iterations + found.iterations
@@ -142,7 +151,9 @@ def _round(
     solved = pick(
         active | (now.number == 0), Solved(outcome, code, iterations, refined.full, optimum), before
     )
-    tolerances = tighten(form, now.tolerances, now.number > 0, refined.error, doubts, limits)
+    tolerances = tighten(form, now.tolerances, now.number > 0, refined.error, of_steps, limits)
+    rounded = jnp.maximum(doubts.error, doubts.violation) > 1
+    tolerances = tolerances._replace(smoothing=numbers.smoothing / jnp.where(rounded, 10, 1))
     level = jnp.where(converged, _RESUMED, COLD) * jnp.ones_like(now.level)
     return _Round(solved, tolerances, level, now.number + 1)
 
@@ -172,5 +183,3 @@ def replay_decisions(program: Program, problem: Problem, grid: Array, decisions:
         return replay(problem, grid, decisions[steps, : form.controls], end)
 
     return over_lanes(one)(problem, grid, program.mesh.spans, decisions)
-
-

@@ -37,7 +37,7 @@ def usual_accuracy() -> float:
 def compare(program: Program, path: Path, replay: Run, limits: Limits, reference: Array) -> Doubts:
     form, constraints = program.form, program.form.model.constraints
     sizes = [program.numbers.sizes[limit.name] for limit in constraints]
-    shares = [jnp.where(jnp.isinf(s), -1, e / s) for e, s in zip(replay.excess, sizes, strict=True)]
+    shares = [jnp.maximum(e / s, -1e6) for e, s in zip(replay.excess, sizes, strict=True)]
     if form.closest:
         error = jnp.abs(jnp.max(jnp.stack(shares), 0) - path.cost) / path.magnitude
         return Doubts(_finite(error / (0.1 * limits.tolerance)), jnp.zeros_like(error))
@@ -50,9 +50,8 @@ def compare(program: Program, path: Path, replay: Run, limits: Limits, reference
             own = path.rows.final[form.final_rows.index(limit)]
         unused = jnp.where(own > -limits.accuracy, own - share, 0)
         errors.append(unused / (10 * limits.accuracy))
-    kept = [jnp.where(jnp.isinf(s), 0, v) for v, s in zip(replay.violations, sizes, strict=True)]
     # The margin covers the replay's own error.
-    violation = lane_max(stack(kept, allowed)) / (0.98 * limits.tolerance)
+    violation = lane_max(stack(replay.violations, allowed)) / (0.98 * limits.tolerance)
     return Doubts(_finite(lane_max(errors)), _finite(violation))
 
 
@@ -77,11 +76,13 @@ def tighten(
     step = jnp.where(again, jnp.minimum(old.step, worst), old.step)
     step = jnp.maximum(step / jnp.clip(4 * shortfall, 10, 100), 1e-13 if is_double() else 1e-6)
     bulges = [
-        limits.accuracy / 5 if row in form.peaks else limits.tolerance * (0.03 if form.closest else 0.3)
+        limits.accuracy / 5
+        if row in form.peaks
+        else limits.tolerance * (0.03 if form.closest else 0.3)
         for row in form.watched
     ]
     return Tolerances(
         jnp.where(shortfall > 1, step, old.step),
         jnp.minimum(stack(bulges, step), old.bulge / 3),
-        jnp.where(shortfall > 1, old.smoothing / 10, old.smoothing),
+        old.smoothing,
     )

@@ -120,7 +120,8 @@ def sweep_back(
         costate = local.gradient + jnp.where(is_decision, costate, 0)
         # How far each decision could go downhill, times the slope.
         rising = costate[states:] > 0
-        room = jnp.minimum(-jnp.where(rising, *jnp.split(at(path.rows.bounds, j), 2)), width)
+        below, above = jnp.split(at(path.rows.bounds, j), 2)
+        room = jnp.minimum(-jnp.where(rising, below, above), width)
         room = jnp.where(jnp.isfinite(program.box.low), room, width)
         residual = lane_sum(jnp.where(free > 0, jnp.abs(costate[states:]) * room, 0))
 

@@ -103,7 +103,7 @@ def survey(form: Transcription, problem: Problem, start: Start) -> Survey:
     # The value and the width of each decision that is made once.
     once = [(seen.terms[k], s) for k, s in zip(peaks, peak_sizes, strict=True)]
     if form.closest:
-        worst = jnp.nanmax(jnp.stack(seen.violations))
+        worst = jnp.max(jnp.stack([*seen.violations, zero - 1]))
         once, reference = [(worst, 1 + jnp.abs(worst))], zero + 1
     if form.free_horizon:
         once.append((end, problem.horizon))

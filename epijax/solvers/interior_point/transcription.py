@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...declaration.kinks import SMOOTHING
 from ...declaration.model import Constraint, Model, Parameters, Scalars, Scope, Term, total
 from ...declaration.problem import Problem
 from ...integration.runge_kutta import RK4
@@ -137,7 +138,7 @@ class Transcription:
         return Stretch(
             self.model,
             self.carried,
-            numbers.parameters,
+            {**numbers.parameters, SMOOTHING: numbers.smoothing},
             controls,
             start * horizon,
             length * horizon,
@@ -160,7 +161,7 @@ class Transcription:
             return (scope.of(row.formula) - ceiling) * (1 / numbers.peak_sizes[row.name])
         share = row.excess(scope, integral) * (1 / numbers.sizes[row.name])
         # An infinite bound is a way to switch a constraint off.
-        share = jnp.where(jnp.isinf(numbers.sizes[row.name]), -1.0, share)
+        share = jnp.where(share == -jnp.inf, -1.0, share)
         return share - self._ceilings(z)[0] if self.closest else share
 
     def _ceilings(self, z: Scalars) -> Scalars:
