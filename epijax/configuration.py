@@ -81,7 +81,7 @@ def _warn_single() -> None:
     warnings.warn(
         "JAX is in float32, so epijax works to about 1e-3 instead of 1e-5. "
         "Call epijax.configure() first for full precision and speed.",
-        stacklevel=4,
+        stacklevel=5,
     )
 
 

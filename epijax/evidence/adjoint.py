@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..declaration.model import Scalars, Scope, total
+from ..declaration.model import Constraint, Scalars, Scope, total
 from ..declaration.problem import Problem
 from ..integration.interval import watched
 from ..integration.runge_kutta import Tsit5
@@ -42,7 +42,7 @@ def stretch_of(problem: Problem, start: Array, length: Array, controls: Array) -
     return Stretch(model, model.compartments, problem.parameters, tuple(controls), start, length)
 
 
-def running_parts(problem: Problem, final: Array, scope: Scope) -> Scalars:
+def running_parts(problem: Problem, final: Any, scope: Scope) -> Scalars:
     """The running cost, and the integrands of the integral constraints at their prices."""
     model = problem.model
     priced = [
@@ -60,7 +60,9 @@ def final_parts(problem: Problem, final: Array, scope: Scope) -> Scalars:
         for price, limit in zip(final, final_limits(problem), strict=True)
         if limit.kind == "terminal"
     ]
-    return total(scope.of(term.formula) for term in problem.model.terms_of("terminal")), total(priced)
+    return total(scope.of(term.formula) for term in problem.model.terms_of("terminal")), total(
+        priced
+    )
 
 
 def lump(problem: Problem, prices: Array, scope: Scope) -> Array:
@@ -68,7 +70,7 @@ def lump(problem: Problem, prices: Array, scope: Scope) -> Array:
     return total(map(_priced, prices, watched(problem.model, scope)))
 
 
-def final_limits(problem: Problem) -> list:
+def final_limits(problem: Problem) -> list[Constraint]:
     return [limit for limit in problem.model.constraints if limit.kind != "path"]
 
 

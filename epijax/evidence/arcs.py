@@ -43,7 +43,7 @@ def spans_of(found: Examination, which: int, optimal: bool) -> list[Span]:
     if not optimal:
         return spans
     affine = is_affine(found, which)
-    kept = _merge(_without_transients(spans, found.run.time, affine), labels, affine)
+    kept = _merge(_without_transients(spans, found.time, affine), labels, affine)
     before = _pulse(kept[0], 0, kept[0].first, labels, affine)
     return [*before, *kept, *_pulse(kept[-1], kept[-1].stop, len(labels), labels, affine)]
 
@@ -92,13 +92,47 @@ def find_arcs(found: Examination, which: int, optimal: bool) -> list[Arc]:
     """The arcs of one control, with a switch inside an interval placed where it belongs."""
     spans = spans_of(found, which, optimal)
     switches = [_junction(found, which, *pair) for pair in itertools.pairwise(spans)]
-    times = itertools.pairwise([0.0, *map(float, switches), float(found.run.time[-1])])
+    times = itertools.pairwise([0.0, *map(float, switches), float(found.time[-1])])
     return [Arc(span.kind, *ends) for span, ends in zip(spans, times, strict=True)]
+
+
+class Landing(NamedTuple):
+    """A jump between a bound and a singular arc, in place of the ringing that the grid gives."""
+
+    switch: float
+    until: float  # where, inside the arc, the ringing has died down
+    value: float  # of the control between those two times
+
+
+def singular_landing(found: Examination, which: int, left: Span, right: Span) -> Landing | None:
+    """The jump that uses as much of the control as the intervals around the junction do."""
+    bound, arc = (left, right) if right.kind == "singular" else (right, left)
+    if arc.kind != "singular" or bound.kind not in ON_BOUND or bound.partial:
+        return None
+    time, values = found.time, found.cells.controls[:, which]
+    # Intervals in the order that leads away from the bound.
+    ahead = (
+        np.arange(left.stop, right.stop)
+        if arc is right
+        else np.arange(right.first, left.first, -1) - 1
+    )
+    lengths = np.diff(time)[ahead]
+    count = max(5, np.searchsorted(np.cumsum(lengths), 20 * _BRIEF * time[-1]))
+    count = min(count, len(ahead) // 2)
+    level, value = bounds_of(found, which)[bound.kind == "upper"], values[ahead[count]]
+    outside = ahead[0] + (-1 if arc is right else 1)
+    if value == level or found.cells.low[outside, which] == found.cells.high[outside, which]:
+        return None
+    stay = lengths[:count] @ (values[ahead[:count]] - value) / (level - value)
+    stay = np.clip(stay, -np.diff(time)[outside], lengths[:count].sum())
+    if arc is right:
+        return Landing(time[left.stop] + stay, time[ahead[count]], value)
+    return Landing(time[right.first] - stay, time[ahead[count] + 1], value)
 
 
 def _junction(found: Examination, which: int, left: Span, right: Span) -> float:
     """When the arc `left` gives way to `right`."""
-    time, kinds = found.run.time, {left.kind, right.kind}
+    time, kinds = found.time, {left.kind, right.kind}
     least, most = bounds_of(found, which)
 
     def time_on(kind: str, first: int, stop: int) -> float:
@@ -114,6 +148,8 @@ def _junction(found: Examination, which: int, left: Span, right: Span) -> float:
         return end - (spare - ahead) if left.partial else begin + ahead
     if kinds == set(ON_BOUND):
         return time[left.stop] + time_on(left.kind, left.stop, right.first)
+    if (landing := singular_landing(found, which, left, right)) is not None:
+        return landing.switch
     if "interior" in kinds and kinds & set(ON_BOUND) and left.stop == right.first:
         # Where H's own minimiser, followed from interval to interval, crosses the bound.
         pair = slice(left.stop - 1, left.stop + 1)

@@ -51,6 +51,11 @@ class Examination(NamedTuple):
     end_slope: float
 
     @property
+    def time(self) -> np.ndarray:
+        """Where the control intervals begin and end."""
+        return np.asarray(self.run.time)
+
+    @property
     def size(self) -> float:
         """The cost, without cancellation between its terms."""
         return float(sum(abs(term) for term in self.run.terms))
@@ -77,7 +82,11 @@ def lay_out(run: Run, prices: Prices, pieces: int) -> tuple[Layout, Prices, np.n
     lumps = (pad(prices.at_start, "constant"), pad(prices.at_end, "constant"))
     floats = as_floats((pad(nodes, size=capacity + 1), time[-1], *lumps, prices.final))
     controls = np.reshape(run.controls, (len(run.controls), len(own) - 1)).T
-    return Layout(floats[0], floats[1], pad(interval), *floats[2:]), prices, as_floats(pad(controls))
+    return (
+        Layout(floats[0], floats[1], pad(interval), *floats[2:]),
+        prices,
+        as_floats(pad(controls)),
+    )
 
 
 def examine(problem: Problem, run: Run, prices: Prices) -> Examination:
@@ -89,7 +98,9 @@ def examine(problem: Problem, run: Run, prices: Prices) -> Examination:
     pieces, tolerance = 1, 1e-5 if is_double() else 1e-3
     while True:
         layout, placed, controls = lay_out(run, prices, pieces)
-        points, cells, (found, end_slope) = jax.tree.map(np.asarray, _measure(problem, layout, controls))
+        points, cells, (found, end_slope) = jax.tree.map(
+            np.asarray, _measure(problem, layout, controls)
+        )
         steps = len(placed.nodes) - 1
         agrees = abs(found - cost) <= tolerance * sum(abs(term) for term in run.terms)
         agrees &= np.allclose(points.states[-1, -1], last, 10 * tolerance, 1e-12 * np.max(last))
@@ -98,7 +109,9 @@ def examine(problem: Problem, run: Run, prices: Prices) -> Examination:
         pieces *= 2
     points = Points(*(array[:steps] for array in points))
     cells = Cells(*(array[:intervals] for array in cells))
-    return Examination(problem, run, placed, layout.interval[:steps], points, cells, float(end_slope))
+    return Examination(
+        problem, run, placed, layout.interval[:steps], points, cells, float(end_slope)
+    )
 
 
 @jax.jit
@@ -132,7 +145,11 @@ def _measure(problem: Problem, layout: Layout, controls: Any) -> tuple[Points, C
         moves = jnp.abs(jax.vmap(h.pieces)(ends) - h.pieces(controls)).sum((0, 2))
         return *h.bend(controls, which), moves
 
-    found = [controls.T] * 3 if not controls.size else jax.lax.map(of_control, jnp.arange(controls.shape[1]))
+    found = (
+        [controls.T] * 3
+        if not controls.size
+        else jax.lax.map(of_control, jnp.arange(controls.shape[1]))
+    )
     gain = h.over_intervals(controls) - h.over_intervals(h.minimiser(controls))
     cells = Cells(controls, low, high, found[0].T, found[1].T, found[2].T, gain)
     return points, cells, (adjoint.cost, adjoint.end_slope)

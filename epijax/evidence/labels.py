@@ -4,6 +4,7 @@ import numpy as np
 
 from ..configuration import is_double
 from ..declaration.model import Term
+from ..solvers.interior_point.confirmation import usual_accuracy
 from .examine import Examination
 from .prices import watched_parts
 
@@ -41,7 +42,7 @@ def binding(found: Examination) -> np.ndarray:
 
 def label_intervals(found: Examination, which: int, optimal: bool) -> np.ndarray:
     """The kind of arc that each interval, taken alone, belongs to."""
-    cells, time = found.cells, found.run.time
+    cells, time = found.cells, found.time
     u, slope, curvature, influence, low, high = (
         getattr(cells, name)[:, which]
         for name in ("controls", "slope", "curvature", "influence", "low", "high")
@@ -63,9 +64,17 @@ def label_intervals(found: Examination, which: int, optimal: bool) -> np.ndarray
     between = (labels == "interior") & (high > low)
     labels[between] = "singular" if affine else "interior"
     labels[between & binding(found)[:, _steered(found, which)].any(1)] = "boundary"
-    share_of_time = np.diff(time) / time[-1]
-    negligible = (1e-7 if is_double() else 1e-3) * found.size * share_of_time
-    labels[(influence <= negligible) & (high > low)] = "indifferent"
+    # The intervals of least influence, as long as all of them together change next to nothing.
+    density = influence / np.maximum(np.diff(time), 1e-30) * time[-1]
+    order, spent = np.argsort(density), np.zeros(len(density))
+    spent[order] = np.cumsum(influence[order])
+    negligible = usual_accuracy() * found.size
+    labels[(density <= negligible) & (spent <= negligible / 100) & (high > low)] = "indifferent"
+    # The barrier alone holds a control between its bounds where next to nothing is at stake.
+    between = np.isin(labels, ("singular", "indifferent"))
+    runs = np.cumsum(np.diff(between, prepend=False))
+    stake = np.bincount(runs, influence)[runs]
+    labels[between & (stake <= negligible)] = "indifferent"
     return labels
 
 
@@ -73,7 +82,9 @@ def wanted_place(found: Examination, which: int) -> np.ndarray:
     """Where in its range, or beyond, one Newton step on H would take a control."""
     cells, (least, most) = found.cells, bounds_of(found, which)
     free = (cells.curvature[:, which] > 0) & (cells.high > cells.low)[:, which]
-    step = np.divide(cells.slope[:, which], cells.curvature[:, which], np.zeros(len(free)), where=free)
+    step = np.divide(
+        cells.slope[:, which], cells.curvature[:, which], np.zeros(len(free)), where=free
+    )
     return (cells.controls[:, which] - step - least) / (most - least or 1.0)
 
 
@@ -85,5 +96,3 @@ def _steered(found: Examination, which: int) -> list[bool]:
         own = model.inputs(name for f in formulas for name in f.names) & set(model.controls)
         answers.append(not own or model.controls[which] in own)
     return answers
-
-

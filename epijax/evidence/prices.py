@@ -1,6 +1,6 @@
 """The solver's multipliers in the problem's own units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,11 +30,12 @@ class Prices(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, optimum: Optimum) -> "Prices":
         form, model = Transcription.of(problem), problem.model
-        lengths = np.diff(optimum.mesh.nodes)
+        nodes = np.asarray(optimum.mesh.nodes)
+        lengths = np.diff(nodes)
         steps = np.count_nonzero(lengths > 0)
-        sizes = {**optimum.numbers.sizes}
+        sizes = optimum.numbers.sizes
 
-        def natural(duals: np.ndarray, size: float) -> np.ndarray:
+        def natural(duals: Any, size: Any) -> np.ndarray:
             # The barrier leaves a trace of a multiplier, mu / slack, on rows with room to spare.
             binds = duals * (1e-5 if is_double() else 1e-2) > optimum.barrier.mu
             return np.where(binds, duals / size, 0)
@@ -49,7 +50,7 @@ class Prices(NamedTuple):
             natural(dual, sizes[limit.name])
             for dual, limit in zip(optimum.duals.final, form.final_rows, strict=True)
         ]
-        return cls(optimum.mesh.nodes[: steps + 1], lumps[0], lumps[1], np.array(final, float))
+        return cls(nodes[: steps + 1], lumps[0], lumps[1], np.array(final, float))
 
     def on(self, nodes: np.ndarray) -> "Prices":
         """The same lumps on a finer mesh, each at the node nearest to its own."""
@@ -60,5 +61,5 @@ class Prices(NamedTuple):
         return Prices(nodes, lumps[0], lumps[1], self.final)
 
 
-def watched_parts(model: Model) -> list:
+def watched_parts(model: Model) -> list[Any]:
     return [*model.terms_of("peak"), *model.constraints_of("path")]

@@ -93,7 +93,9 @@ class Report:
         """
         found = {}
         for name, arcs in self.arcs.items():
-            spans = [(self.time > a.start) & (self.time < a.end) for a in arcs if a.kind == "singular"]
+            spans = [
+                (self.time > a.start) & (self.time < a.end) for a in arcs if a.kind == "singular"
+            ]
             if spans:
                 terms, on = self._singular_terms(name), np.any(spans, 0)
                 series = {"control": terms.value, "legendre_clebsch": terms.legendre_clebsch}
@@ -165,7 +167,9 @@ class Report:
     def _gaps(self) -> dict[str, float]:
         found, model = self._found, self._model
         run, prices = found.run, found.prices
-        levels = [run.terms[model.terms.index(p)] if p.kind == "peak" else 0 for p in watched_parts(model)]
+        levels = [
+            run.terms[model.terms.index(p)] if p.kind == "peak" else 0 for p in watched_parts(model)
+        ]
         room = np.nan_to_num(np.maximum(np.array(levels) - found.points.watched, 0))
         idle = np.sum(prices.at_start * room[:, 0] + prices.at_end * room[:, 2])
         for limit, price in zip(final_limits(found.problem), prices.final, strict=True):
@@ -189,7 +193,9 @@ class Report:
         cells = found.cells
         slack = 1e-6 * (cells.high - cells.low)
         outside = (cells.controls < cells.low - slack) | (cells.controls > cells.high + slack)
-        faults += [f"{self._model.controls[k]} leaves its range" for k in np.flatnonzero(outside.any(0))]
+        faults += [
+            f"{self._model.controls[k]} leaves its range" for k in np.flatnonzero(outside.any(0))
+        ]
         if not self.gap <= self._tolerance:
             wording = {
                 "hamiltonian": f"its controls do not minimise H, most of all {self._worst_times()}",
@@ -208,8 +214,10 @@ class Report:
     def _worst_times(self) -> str:
         """The span that holds the middle four fifths of the gap in H."""
         sums = np.cumsum(self._found.cells.gain)
-        first, last = np.searchsorted(sums, [0.1 * sums[-1], 0.9 * sums[-1]]).clip(max=len(sums) - 1)
-        time = self._found.run.time
+        first, last = np.searchsorted(sums, [0.1 * sums[-1], 0.9 * sums[-1]]).clip(
+            max=len(sums) - 1
+        )
+        time = self._found.time
         return f"from t = {time[first]:.4g} to {time[last + 1]:.4g}"
 
 

@@ -1,4 +1,4 @@
-"""Take a plan off its grid: subdivide where its arcs ask for it, then cut at the switches."""
+"""Take a plan off its grid: subdivide where its arcs ask for it."""
 
 import itertools
 
@@ -6,16 +6,15 @@ import jax
 import numpy as np
 
 from ..configuration import is_double
-from ..declaration.policies import Schedule
-from ..declaration.problem import Problem, as_floats
+from ..declaration.problem import Problem
 from ..integration.run import Run
 from ..solvers.interior_point.block import Solved
 from ..solvers.interior_point.survey import Start
 from ..solvers.recovery import Campaign
 from ..status import Status
-from .arcs import ON_BOUND, find_arcs, spans_of
+from .arcs import ON_BOUND, spans_of
+from .cut import sample, with_nodes
 from .examine import Examination, examine
-from .labels import bounds_of, is_affine
 from .prices import Prices
 
 _MOST_ROUNDS = 9
@@ -42,21 +41,29 @@ def sharpen(problem: Problem, solved: Solved, tolerance: float) -> tuple[Solved,
         settled = abs(change) <= (15 if varying.any() else 1) * accuracy() * found.size
         if settled and np.all(local == 1):
             return solved, True
-        options = [np.maximum(local, np.where(varying, k, 1)) for k in ([1] if settled else [4, 3, 2])]
-        pieces = next((option for option in options if option.sum() + len(problem.model.levers) <= room), None)
+        options = [
+            np.maximum(local, np.where(varying, k, 1)) for k in ([1] if settled else [4, 3, 2])
+        ]
+        pieces = next(
+            (option for option in options if option.sum() + len(problem.model.levers) <= room), None
+        )
         if pieces is None:
             break
-        finer = Campaign.solve_one(problem, _start(found, pieces, room), tolerance, accuracy=accuracy())
+        finer = Campaign.solve_one(
+            problem, _start(found, pieces, room), tolerance, accuracy=accuracy()
+        )
         if finer.code != Status.OPTIMAL:
             break
-        change = 0 if settled else sum(finer.run.terms) - sum(solved.run.terms)
-        solved = finer._replace(run=_trim(finer.run), iterations=solved.iterations + finer.iterations)
+        change = 0 if settled else float(sum(finer.run.terms) - sum(solved.run.terms))
+        solved = finer._replace(
+            run=_trim(finer.run), iterations=solved.iterations + finer.iterations
+        )
     return solved, False
 
 
 def _pieces(found: Examination) -> tuple[np.ndarray, np.ndarray]:
     """Into how many parts each interval goes for a switch's sake, and where a control varies."""
-    lengths = np.diff(found.run.time) / found.run.time[-1]
+    lengths = np.diff(found.time) / found.time[-1]
     finest, varying = np.full(len(lengths), np.inf), np.zeros(len(lengths), bool)
 
     def ask(first: int, stop: int, length: float) -> None:
@@ -65,14 +72,16 @@ def _pieces(found: Examination) -> tuple[np.ndarray, np.ndarray]:
 
     for which in range(len(found.problem.model.levers)):
         spans = spans_of(found, which, optimal=True)
-        sharp = _AT_SWITCH if is_affine(found, which) else _AT_JUNCTION
         for left, right in itertools.pairwise(spans):
-            if "indifferent" not in (left.kind, right.kind):
-                jumps = {left.kind, right.kind} == set(ON_BOUND)
-                ask(left.stop, right.first, _AT_SWITCH if jumps else _AT_JUNCTION)
+            kinds = {left.kind, right.kind}
+            if kinds == set(ON_BOUND):
+                ask(left.stop, right.first, _AT_SWITCH)
+            elif "indifferent" not in kinds:
+                # On shorter intervals a singular control hardly changes the cost, and wanders.
+                ask(left.stop, right.first, _AT_JUNCTION * (10 if "singular" in kinds else 1))
         for span in spans:
             if span.partial:
-                ask(span.first, span.stop, sharp)
+                ask(span.first, span.stop, _AT_SWITCH)
             elif span.kind in ON_BOUND:
                 for interval in _contradicted(found, which, span.kind):
                     if span.first <= interval < span.stop:
@@ -85,38 +94,31 @@ def _pieces(found: Examination) -> tuple[np.ndarray, np.ndarray]:
 
 def _contradicted(found: Examination, which: int, kind: str) -> np.ndarray:
     """The intervals in which the switching function asks, somewhere, to leave this bound."""
-    cells, lengths = found.cells, np.diff(found.run.time)
+    cells, lengths = found.cells, np.diff(found.time)
     width = (cells.high - cells.low)[found.interval, which]
     pull = found.points.switching[..., which] * (1 if kind == "upper" else -1)
     # What a constraint on the control adds to H's slope is known only as the interval's mean.
     steps = np.diff(found.points.time[:, ::2])[:, 0]
     own = np.bincount(found.interval, steps * (pull @ [1, 4, 1]) / 6, len(lengths))
-    rest = (cells.slope[:, which] * (1 if kind == "upper" else -1) - own) / np.maximum(lengths, 1e-300)
+    rest = (cells.slope[:, which] * (1 if kind == "upper" else -1) - own) / np.maximum(
+        lengths, 1e-300
+    )
     gain = (pull.max(1) + rest[found.interval]) * width
-    return np.unique(found.interval[gain > 1e-5 * found.size / found.run.time[-1]])
+    return np.unique(found.interval[gain > 1e-5 * found.size / found.time[-1]])
 
 
 def _start(found: Examination, pieces: np.ndarray, room: int) -> Start:
     """The plan on its subdivided grid, which also has a node where each control may start."""
-    problem, time = found.problem, found.run.time
+    problem, time = found.problem, found.time
     parts = [np.arange(count) / count + k for k, count in enumerate(pieces)]
     nodes = np.interp(np.concatenate([*parts, [len(pieces)]]), np.arange(len(time)), time)
     starts = np.array(problem.model.setting("start", problem.parameters), float)
-    nodes = _with_nodes(nodes, starts[(starts > 0) & (starts < time[-1])])
-    controls = _sample(time, found.cells.controls, nodes)
+    nodes = with_nodes(nodes, starts[(starts > 0) & (starts < time[-1])])
+    controls = sample(time, found.cells.controls, nodes)
     spare = room + 1 - len(nodes)
     grid = np.pad(nodes / time[-1], (0, spare), "edge")
     level = 1e-5 if is_double() else 1e-3
     return Start(grid, np.pad(controls, ((0, spare), (0, 0)), "edge"), time[-1], 0.5, level)
-
-
-def _with_nodes(nodes: np.ndarray, extra: np.ndarray) -> np.ndarray:
-    apart = np.min(np.abs(extra[:, None] - nodes), 1) > 8 * np.finfo(nodes.dtype).eps * np.abs(extra)
-    return np.union1d(nodes, extra[apart])
-
-
-def _sample(time: np.ndarray, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    return values[np.searchsorted(time[1:-1], (nodes[:-1] + nodes[1:]) / 2)]
 
 
 def _trim(run: Run) -> Run:
@@ -124,33 +126,3 @@ def _trim(run: Run) -> Run:
     count = np.count_nonzero(np.diff(run.time) > 0)
     time, states = jax.tree.map(lambda x: x[: count + 1], (run.time, run.states))
     return run._replace(time=time, states=states, controls=tuple(u[:count] for u in run.controls))
-
-
-def cut_at_switches(problem: Problem, solved: Solved, grid: np.ndarray) -> Schedule:
-    """The plan with a node at each switch, bounds met exactly, and no needless node off `grid`."""
-    found = examine(problem, solved.run, Prices.of(problem, solved.optimum))
-    time, model = found.run.time, problem.model
-    arcs = [find_arcs(found, which, optimal=True) for which in range(len(model.levers))]
-    switches = [
-        left.end
-        for own in arcs
-        for left, right in itertools.pairwise(own)
-        if {left.kind, right.kind} == set(ON_BOUND)
-    ]
-    nodes = _with_nodes(time, np.array(switches, time.dtype))
-    controls, middles = _sample(time, found.cells.controls, nodes), (nodes[:-1] + nodes[1:]) / 2
-    for which, own in enumerate(arcs):
-        exact = dict(zip(ON_BOUND, bounds_of(found, which), strict=True))
-        exact["indifferent"] = float(model.setting("rest", problem.parameters)[which])
-        # Intervals that lead onto a singular or boundary arc keep the optimiser's values.
-        spans = spans_of(found, which, optimal=True)
-        for k, (arc, span) in enumerate(zip(own, spans, strict=True)):
-            begin = arc.start if k == 0 or arc.start in switches else time[span.first]
-            end = arc.end if k == len(own) - 1 or arc.end in switches else time[span.stop]
-            if arc.kind in exact:
-                controls[(middles > begin) & (middles < end), which] = exact[arc.kind]
-    changes = np.concatenate([[True], np.any(controls[1:] != controls[:-1], 1), [True]])
-    nearest = np.rint(np.interp(grid * time[-1], nodes, np.arange(len(nodes)))).astype(int)
-    changes[nearest] = True
-    values = dict(zip(model.controls, controls[changes[:-1]].T, strict=True))
-    return as_floats(Schedule(nodes[changes], values))

@@ -23,12 +23,15 @@ def describe(found: Examination, which: int, arcs: list[Arc]) -> str:
 
 
 def _rule(found: Examination, which: int, arc: Arc) -> str:
-    problem, time = found.problem, found.run.time
+    problem, time = found.problem, found.time
     if arc.kind == "indifferent":
         return "of no consequence"
     if arc.kind in ("lower", "upper"):
         bounds = bounds_of(found, which)
-        value, rest = bounds[arc.kind == "upper"], problem.model.setting("rest", problem.parameters)[which]
+        value, rest = (
+            bounds[arc.kind == "upper"],
+            problem.model.setting("rest", problem.parameters)[which],
+        )
         if value == rest:
             return f"off ({value:.4g})"
         end = "at full strength" if rest in bounds else f"at its {arc.kind} bound"
@@ -39,11 +42,17 @@ def _rule(found: Examination, which: int, arc: Arc) -> str:
     values = found.cells.controls[inside, which]
     values = values[1:-1] if len(values) > 4 and arc.kind != "interior" else values
     low, high = np.min(values), np.max(values)
-    course = f"at {np.median(values):.4g}" if high - low <= 0.02 * abs(high) else f"between {low:.3g} and {high:.3g}"
+    course = (
+        f"at {np.median(values):.4g}"
+        if high - low <= 0.02 * abs(high)
+        else f"between {low:.3g} and {high:.3g}"
+    )
     if arc.kind == "singular":
         return f"on a singular arc {course}"
     if arc.kind == "boundary":
         reached = binding(found)[inside].any(0)
-        names = [part.name for part, at in zip(watched_parts(problem.model), reached, strict=True) if at]
+        names = [
+            part.name for part, at in zip(watched_parts(problem.model), reached, strict=True) if at
+        ]
         return f"riding {' and '.join(map(repr, names))} {course}"
     return course

@@ -62,4 +62,6 @@ def _tint_arcs(report: Report, name: str, axes: Axes) -> None:
     for arc in report.arcs[name]:
         if arc.kind in _TINTS:
             tint = _TINTS[arc.kind]
-            axes.axvspan(arc.start, arc.end, color=tint, linewidth=0, zorder=0, gid=f"{arc.kind} arc")
+            axes.axvspan(
+                arc.start, arc.end, color=tint, linewidth=0, zorder=0, gid=f"{arc.kind} arc"
+            )

@@ -79,8 +79,8 @@ class Result(eqx.Module):
 
     problem: Problem
     _run: Run
-    _code: Array
-    iterations: Array | None = None  # of the optimiser; None for a simulation
+    _code: Any
+    iterations: Any = None  # of the optimiser; None for a simulation
     _optimum: Any = None  # the solver's own view of one plan, for the evidence
     _optima: "Result | None" = None
     _note: str = eqx.field(static=True, default="")
@@ -106,7 +106,9 @@ class Result(eqx.Module):
         """What happened, in a sentence, with the remedy for a failure."""
         if np.ndim(self.status):
             return [self[k].message for k in range(len(self))]
-        text = explain(self.problem, self._run, Status(int(self._code)), self.iterations is not None)
+        text = explain(
+            self.problem, self._run, Status(int(self._code)), self.iterations is not None
+        )
         return f"{text} {self._note}".strip()
 
     @property

@@ -1,5 +1,6 @@
 """Several starts for each scenario, solved as one batch."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -19,14 +20,20 @@ def scatter(problems: Problem, first: Start, count: int) -> list[Start]:
     """`first`, then each end of the ranges, then seeded plans of a few random steps."""
     model, (rows, intervals, width) = problems.model, first.controls.shape
     low, high = (
-        np.reshape(jax.vmap(lambda p, end=end: model.setting(end, p.parameters))(problems), (width, rows)).T
+        np.reshape(
+            jax.vmap(lambda p, end=end: model.setting(end, p.parameters))(problems), (width, rows)
+        ).T
         for end in ("min", "max")
     )
     earliest = problems.horizon if problems.earliest_end is None else problems.earliest_end
     random, starts = np.random.default_rng(0), [first]
     for k in range(1, count):
         # Optimal plans favour their bounds, and so does this distribution.
-        steps = random.beta(0.4, 0.4, (_PIECES, width + 1)) if k > 2 else np.full((_PIECES, width + 1), k - 1.0)
+        steps = (
+            random.beta(0.4, 0.4, (_PIECES, width + 1))
+            if k > 2
+            else np.full((_PIECES, width + 1), k - 1.0)
+        )
         cuts = np.sort(random.uniform(0, 1, _PIECES - 1) ** 1.5) * intervals
         shares = steps[np.searchsorted(cuts, np.arange(intervals)), :width]
         controls = low[:, None] + shares * (high - low)[:, None]
@@ -48,15 +55,16 @@ def interleave(starts: Sequence[Start]) -> Start:
 def ranking(solved: Solved, count: int) -> np.ndarray:
     """For each scenario its rows, best first: optima by cost, then the least infeasible."""
     optimal = solved.code == Status.OPTIMAL
-    zero = np.zeros(len(optimal))
-    score = np.where(optimal, sum(solved.run.terms, zero), np.fmax.reduce([zero, *solved.run.violations]))
+    violation = functools.reduce(np.fmax, solved.run.violations, np.zeros(len(optimal)))
+    score = np.where(optimal, sum(solved.run.terms), violation)
     order = np.lexsort((score.reshape(-1, count), solved.code.reshape(-1, count)))
     return order + count * np.arange(len(order))[:, None]
 
 
 def distinct(problem: Problem, solved: Solved) -> np.ndarray:
     """The rows of one scenario that hold different local optima, cheapest first."""
-    model, kept = problem.model, []
+    model = problem.model
+    kept: list[int] = []
     low, high = (np.array(model.setting(end, problem.parameters), float) for end in ("min", "max"))
     widths = np.where(high > low, high - low, 1)
     for row in ranking(solved, count_rows(solved.run))[0]:
@@ -70,9 +78,11 @@ def distinct(problem: Problem, solved: Solved) -> np.ndarray:
 
 def _differ(a: Run, b: Run, widths: np.ndarray) -> bool:
     """Controls that are of no consequence differ freely, so the cost or the states must too."""
-    gaps = np.abs(np.reshape(a.controls, (len(widths), -1)) - np.reshape(b.controls, (len(widths), -1))) if len(widths) else np.zeros((1, 1))
-    acts = np.max(gaps.T / (widths if len(widths) else 1)) > 0.05 or abs(a.time[-1] / b.time[-1] - 1) > 1e-3
-    costs = abs(sum(a.terms) - sum(b.terms)) > 2e-5 * sum(map(abs, a.terms))
+    gaps = [
+        np.max(np.abs(u - v)) / w for u, v, w in zip(a.controls, b.controls, widths, strict=True)
+    ]
+    acts = max(gaps, default=0) > 0.05 or abs(a.time[-1] / b.time[-1] - 1) > 1e-3
+    costs = abs(sum(a.terms) - sum(b.terms)) > 2e-5 * np.sum(np.abs(a.terms))
     states = any(
         np.max(np.abs(x - y)) > 0.02 * np.max(np.abs(x) + np.abs(y))
         for x, y in zip(a.states, b.states, strict=True)

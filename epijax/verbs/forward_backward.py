@@ -27,7 +27,9 @@ def optimize_by_sweeps(problem: Problem, start: Any) -> Result:
             "the forward-backward sweep cannot keep constraints, and takes no peak cost or free "
             "horizon. Use the method 'interior-point'."
         )
-    low, high, rest = (np.array(model.setting(k, problem.parameters)) for k in ("min", "max", "rest"))
+    low, high, rest = (
+        np.array(model.setting(k, problem.parameters)) for k in ("min", "max", "rest")
+    )
     controls = np.asarray(as_start(problem, start).controls)
     controls = np.clip(np.where(np.isnan(controls), rest, controls), low, high)
     run = simulate(problem, dict(zip(model.controls, controls.T, strict=True)))

@@ -63,7 +63,9 @@ def optimize(
     if method not in METHODS:
         raise InputError(f"method: {method!r} is not known. {suggest(method, METHODS)}")
     several = not (isinstance(starts, int) and starts == 1)
-    if (several or refine or method != METHODS[0]) and (is_traced((problem, start)) or is_staging()):
+    if (several or refine or method != METHODS[0]) and (
+        is_traced((problem, start)) or is_staging()
+    ):
         raise InputError(
             "starts, refine and method cannot be traced. Leave them out under jit, vmap or grad; "
             "the plan's .sensitivities has the derivatives of its cost."

@@ -53,7 +53,8 @@ def sensitivities(result: Result) -> dict[str, float]:
     if not _is_optimum(result) or (solved := solved_near(result)).code != Status.OPTIMAL:
         return dict.fromkeys(names, np.nan)
     slopes = cost_gradient(result.problem, solved.optimum).parameters
-    return {name: float(slopes[name]) for name in names}
+    jumps = result.problem.model.event_times
+    return {name: np.nan if name in jumps else float(slopes[name]) for name in names}
 
 
 def solved_near(result: Result) -> Solved:

@@ -75,18 +75,26 @@ def as_start(problem: Problem, start: Any) -> Start:
         for name in names
     ]
     controls = jnp.stack(means, 1) if names else cold.controls
-    return as_floats(cold._replace(controls=controls, end=time[-1], level=_warm_level(problem, start)))
+    return as_floats(
+        cold._replace(controls=controls, end=time[-1], level=_warm_level(problem, start))
+    )
 
 
 def _warm_level(problem: Problem, start: Any) -> Any:
     """The first barrier parameter: the closer the problem that `start` solved, the smaller."""
     solved = isinstance(start, Result) and start.iterations is not None
-    if not solved or jax.tree.structure(start.problem) != jax.tree.structure(problem):
+    if not solved or _shape_of(start.problem) != _shape_of(problem):
         return WARM
-    old, new = (jnp.stack(jax.tree.leaves(p)) for p in jax.lax.stop_gradient((start.problem, problem)))
+    old, new = (
+        jnp.stack(jax.tree.leaves(p)) for p in jax.lax.stop_gradient((start.problem, problem))
+    )
     change = jnp.max(jnp.where(old == new, 0, jnp.abs(new - old) / (jnp.abs(new) + jnp.abs(old))))
     level = jnp.clip(jnp.nan_to_num(change, nan=1.0), 1e-8 if is_double() else 1e-4, 5 * WARM)
     return jnp.where(start.ok, level, WARM)
+
+
+def _shape_of(problem: Problem) -> tuple[Any, ...]:
+    return problem.model, problem.intervals, problem.earliest_end is None
 
 
 def _means(policy: Stepwise, name: str, time: Any) -> Any:
