@@ -1,5 +1,7 @@
 """`epijax optimize`."""
 
+from typing import Literal
+
 from ..files.text import naming
 from . import options
 from .terminal import working
@@ -9,18 +11,26 @@ def optimize(
     file: options.File,
     /,
     *,
+    refine: options.Refine = False,
+    report: options.Report = False,
+    starts: options.Starts = None,
+    method: Literal["interior-point", "forward-backward"] = "interior-point",
     tolerance: options.Tolerance = None,
     settings: options.Settings = None,
     out: options.Out = None,
     json: options.Json = False,
 ) -> int:
-    """Find the cheapest plan that keeps every limit."""
-    from ..verbs.optimize import optimize as solve
-    from .report import report
+    """Find the cheapest plan that keeps every limit.
 
-    chosen = options.optimizer_options(tolerance)
+    Args:
+        method: The forward-backward sweep takes no constraints.
+    """
+    from ..verbs.optimize import optimize as solve
+    from .report import hand_over
+
+    chosen = options.optimizer_options(tolerance, starts)
     problem = options.open_problem(file, settings)
     folder = options.open_folder(out)
     with working("Compiling and optimising"), naming(file):
-        result = solve(problem, **chosen)
-    return report(result, folder, json)
+        result = solve(problem, refine=refine, method=method, **chosen)
+    return hand_over(result, folder, json, with_report=refine or report)

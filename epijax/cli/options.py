@@ -25,6 +25,13 @@ Tolerance = Annotated[
     float | None,
     Parameter(help="The share of its bound by which a limit may be passed; 1e-3 by default."),
 ]
+Starts = Annotated[int | None, Parameter(help="Try this many starts, and keep the best.")]
+Refine = Annotated[
+    bool, Parameter(help="Move the switches off the grid, and add --report.", show_default=False)
+]
+Report = Annotated[
+    bool, Parameter(help="Add the arcs, and check Pontryagin's conditions.", show_default=False)
+]
 Out = Annotated[str | None, Parameter(help="A folder for CSV tables and PNG figures.")]
 Json = Annotated[bool, Parameter(help="Print one object of strict JSON.", show_default=False)]
 
@@ -84,10 +91,9 @@ def policy_from(problem: "Problem", controls: list[str] | None) -> dict[str, str
     return policy
 
 
-def optimizer_options(tolerance: float | None) -> dict[str, Any]:
+def optimizer_options(tolerance: float | None, starts: int | None) -> dict[str, Any]:
     """The options of `optimize` that were given."""
-    if tolerance is None:
-        return {}
-    if not 0 < tolerance < 1:
+    if tolerance is not None and not 0 < tolerance < 1:
         raise InputError(f"--tolerance: {tolerance:g} is not between 0 and 1. Try 1e-4.")
-    return {"tolerance": tolerance}
+    given = {"tolerance": tolerance, "starts": starts}
+    return {name: value for name, value in given.items() if value is not None}

@@ -8,26 +8,33 @@ import numpy as np
 
 from ..files.output import OutputFolder
 from ..results.result import Result
+from .evidence import Evidence
 from .summary import summarise, summarise_sweep
 from .terminal import complain, working
 
 
-def report(result: Result, folder: OutputFolder | None, as_json: bool) -> int:
+def hand_over(
+    result: Result, folder: OutputFolder | None, as_json: bool, with_report: bool = False
+) -> int:
     """Save and print `result`, and return the exit code."""
     many = np.ndim(result.ok) > 0
+    with working("Examining"):
+        evidence = Evidence() if many else Evidence.of(result, with_report)
     try:
         # Files come first, so that a reader who closes the pipe early does not lose them.
         if folder is not None:
             with working("Saving"):
                 _save(result, folder, many)
+                evidence.save(folder)
     finally:
         if as_json:
             fields = _sweep_fields(result) if many else _fields(result)
-            print(json.dumps(_plain(fields), allow_nan=False))
+            print(json.dumps(_plain(fields | evidence.fields()), allow_nan=False))
         elif many:
             summarise_sweep(result)
         else:
             summarise(result)
+            evidence.show()
     if folder is not None:
         complain(f"Wrote {', '.join(path.name for path in folder.written)} in {folder.path}")
     return 0 if np.all(result.ok) else 1

@@ -15,6 +15,7 @@ def simulate(
     /,
     *,
     control: options.Controls = None,
+    report: options.Report = False,
     solver: str = "tsit5",
     steps: int | None = None,
     settings: options.Settings = None,
@@ -28,7 +29,7 @@ def simulate(
         steps: A fixed number of steps for each interval. By default, as many as it needs.
     """
     from ..verbs.simulate import simulate as run
-    from .report import report
+    from .report import hand_over
 
     problem = options.open_problem(file, settings)
     policy = options.policy_from(problem, control)
@@ -36,7 +37,7 @@ def simulate(
     with working("Simulating"):
         result = run(problem, policy, solver=solver, steps=steps)
     refuse_outside_bounds(result)
-    return report(result, folder, json)
+    return hand_over(result, folder, json, with_report=report)
 
 
 def refuse_outside_bounds(result: "Result") -> None:

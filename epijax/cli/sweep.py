@@ -22,6 +22,7 @@ def sweep(
     seed: int | None = None,
     job: Literal["optimize", "simulate"] = "optimize",
     control: options.Controls = None,
+    starts: options.Starts = None,
     tolerance: options.Tolerance = None,
     settings: options.Settings = None,
     out: options.Out = None,
@@ -39,14 +40,14 @@ def sweep(
     """
     import epijax as ej
 
-    from .report import report
+    from .report import hand_over
     from .scenarios import choose_scenarios
 
     if control and job != "simulate":
         raise InputError("--control: the optimiser chooses the controls. Add --job simulate.")
-    if tolerance is not None and job != "optimize":
-        raise InputError("--tolerance: only --job optimize uses it. Drop one of the two.")
-    chosen = options.optimizer_options(tolerance)
+    chosen = options.optimizer_options(tolerance, starts)
+    if chosen and job != "optimize":
+        raise InputError(f"--{min(chosen)}: only --job optimize uses it. Drop one of the two.")
     problem = options.open_problem(file, settings)
     names = [*problem.model.parameters, "horizon"]
     columns = choose_scenarios(names, scenarios, grid, sample, count, seed)
@@ -60,7 +61,7 @@ def sweep(
         result = ej.sweep(getattr(ej, job), problem, columns, progress=True, **chosen)
     if control:
         _check_controls(result)
-    return report(result, folder, json)
+    return hand_over(result, folder, json)
 
 
 def _check_controls(result: "Result") -> None:
