@@ -69,6 +69,14 @@ _MODEL = Fixed(
     ("compartments",),
     'compartments = ["S", "I", "R"]',
 )
+_VALUE = Fixed(
+    {
+        "exact": Value("a name in quotes, or false", (str, bool)),
+        "infinite": Value("true or false, without quotes", (bool,)),
+        "ranges": Named(dataclasses.replace(_RANGE, example="{ min = 0, max = 1 }")),
+        "points": Value("a whole number", (int,)),
+    }
+)
 PROBLEM = Fixed(
     {
         "format": Value("a whole number", (int,)),
@@ -79,6 +87,7 @@ PROBLEM = Fixed(
         "controls": Named(_CONTROL),
         "cost": Fixed(dict.fromkeys(("running", "terminal", "peak"), _FORMULAS)),
         "constraints": Fixed(dict.fromkeys(("path", "integral", "terminal"), _LIMITS)),
+        "value": _VALUE,
     },
     ("model", "time"),
     "the files that `epijax example` prints",
@@ -109,7 +118,9 @@ def check(value: Any, layout: Layout = PROBLEM, key: str = "") -> None:
     if isinstance(layout, Value):
         if layout.table and isinstance(value, Mapping):
             check(value, layout.table, key)
-        elif isinstance(value, bool) or not isinstance(value, layout.types):
+        elif not isinstance(value, layout.types) or (
+            isinstance(value, bool) and bool not in layout.types
+        ):
             raise InputError(f"{key}: expected {layout.wanted}, not {reprlib.repr(value)}.")
     elif not isinstance(value, Mapping):
         example = layout.example if isinstance(layout, Fixed) else ""

@@ -11,6 +11,7 @@ from .document import read_document
 from .layout import PROBLEM, Fixed, Layout, Named, Value, check, check_format
 from .shipped import find_shipped
 from .text import PathLike, naming
+from .value_table import value_options
 
 Document = Mapping[str, Any]
 
@@ -27,8 +28,23 @@ def load(path: PathLike) -> Problem:
         return from_document(read_document(path))
 
 
+def load_value_options(path: PathLike) -> dict[str, Any]:
+    """The `[value]` table of a problem file, which may be absent.
+
+    Returns:
+        `exact`, the name of a built-in solution or None; `infinite`, whether to ignore the
+        horizon; `ranges`, `(low, high)` by compartment; and `points` along each axis, or None.
+    """
+    with naming(path):
+        return _interpret(read_document(path))[1]
+
+
 def from_document(document: Document) -> Problem:
     """The problem that the tables of a file describe, given as nested dicts."""
+    return _interpret(document)[0]
+
+
+def _interpret(document: Document) -> tuple[Problem, dict[str, Any]]:
     if not isinstance(document, Mapping):
         raise InputError(f"expected a dict of tables, not a {type(document).__name__}.")
     check_format(document)
@@ -44,7 +60,7 @@ def from_document(document: Document) -> Problem:
         ) from None
     if base:
         _refuse_stray_parameters(problem.model, base.get("parameters", {}))
-    return problem
+    return problem, value_options(document.get("value", {}), problem.model)
 
 
 def _build(document: Document) -> Problem:
