@@ -75,7 +75,7 @@ def test_siri_optima_with_their_last_short_arc(case, cost, switch):
     if case < 3:
         assert kinds == ["lower"]
     else:
-        assert (kinds[0], kinds[-1]) == ("upper", "indifferent") and "singular" not in kinds
+        assert kinds == ["upper", "indifferent"]
         assert plan.arcs["u_V"][-1].start == pytest.approx(15, abs=3)
 
 
@@ -112,8 +112,11 @@ def test_a_singular_arc_has_its_exact_control():
     plan = ej.optimize(problem, refine=True)
     # Under full distancing I' = -0.15 I - 0.05 I^2, until I = 0.1.
     entry = np.log((0.3 / 3.3) / (0.1 / 3.1)) / 0.15
+    # H is constant: 0.235 on the arc and I^2 at the end, to which I grows logistically.
+    last = np.sqrt(0.235)
+    release = 100 - np.log(last / (0.6 - last) / 0.2) / 0.3
     assert plan.cost == pytest.approx(23.24877, rel=1e-6)
-    assert_arcs(plan.arcs["u"], ["upper", "singular", "lower"], [entry, 89.87], JUNCTION)
+    assert_arcs(plan.arcs["u"], ["upper", "singular", "lower"], [entry, release], JUMP)
     singular = ej.pontryagin(plan).singular["u"]
     assert np.nanmedian(singular["control"]) == pytest.approx(5 / 9, abs=1e-5)
     assert np.nanmin(singular["legendre_clebsch"]) > 0

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..declaration.model import Constraint, Scalars, Scope, total
-from ..declaration.problem import Problem
+from ..declaration.problem import Problem, with_fields
 from ..integration.interval import watched
 from ..integration.runge_kutta import Tsit5
 from ..integration.step import Stretch
@@ -37,9 +37,15 @@ class Adjoint(NamedTuple):
     end_slope: Array  # of the Lagrangian, were the whole plan stretched to a later end
 
 
+def prepared(problem: Problem) -> Problem:
+    return with_fields(problem, parameters=problem.model.prepare(problem.parameters))
+
+
 def stretch_of(problem: Problem, start: Array, length: Array, controls: Array) -> Stretch:
     model = problem.model
-    return Stretch(model, model.compartments, problem.parameters, tuple(controls), start, length)
+    return Stretch(
+        model, model.compartments, problem.parameters, model.pack(controls), start, length
+    )
 
 
 def running_parts(problem: Problem, final: Any, scope: Scope) -> Scalars:
@@ -80,34 +86,35 @@ def _priced(price: Array, excess: Array) -> Array:
 
 def solve_adjoint(problem: Problem, layout: Layout, controls: Array) -> Adjoint:
     """`controls` has a row for each interval."""
+    pack = problem.model.pack
 
     def lagrangian(nudges: Array, end: Array) -> tuple[Array, tuple[Array, Array]]:
         def step(x: Array, inputs: Any) -> tuple[Array, Any]:
             start, length, u, nudge, at_start, at_end = inputs
             stretch = stretch_of(problem, start, length, u)
-            priced = lump(problem, at_start, stretch.scope(0.0, tuple(x)))
+            priced = lump(problem, at_start, stretch.scope(0.0, pack(x)))
 
             def half(x: Array, k: Array) -> tuple[Array, Any]:
                 x += nudge[k]
                 after, _ = stretch.step(
                     Tsit5(),
                     lambda scope: running_parts(problem, layout.final, scope),
-                    tuple(x),
+                    pack(x),
                     k * length / 2,
                     (k + 1) * length / 2,
                 )
-                return jnp.stack(after.state), (x, after.integrals)
+                return jnp.hstack(after.state), (x, after.integrals)
 
             x, (points, (cost, totals)) = lax.scan(half, x, jnp.arange(2))
             x += nudge[2]
-            priced += totals.sum() + lump(problem, at_end, stretch.scope(length, tuple(x)))
+            priced += totals.sum() + lump(problem, at_end, stretch.scope(length, pack(x)))
             return x, (jnp.concatenate([points, x[None]]), cost.sum(), priced)
 
         time, held = layout.nodes * end, controls[layout.interval]
         inputs = (time[:-1], jnp.diff(time), held, nudges, layout.at_start, layout.at_end)
         first = jnp.stack(problem.model.initial_state(problem.parameters))
         last, (states, costs, priced) = lax.scan(step, first, inputs)
-        scope = stretch_of(problem, end, jnp.zeros(()), held[-1]).scope(0.0, tuple(last))
+        scope = stretch_of(problem, end, jnp.zeros(()), held[-1]).scope(0.0, pack(last))
         final_cost, final_priced = final_parts(problem, layout.final, scope)
         cost = costs.sum() + final_cost
         return cost + priced.sum() + final_priced, (states, cost)

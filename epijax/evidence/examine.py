@@ -10,7 +10,7 @@ from ..configuration import is_double
 from ..declaration.problem import Problem, as_floats
 from ..integration.interval import watched
 from ..integration.run import Run
-from .adjoint import Layout, solve_adjoint, stretch_of
+from .adjoint import Layout, prepared, solve_adjoint, stretch_of
 from .hamiltonian import Hamiltonian
 from .prices import Prices
 
@@ -116,6 +116,7 @@ def examine(problem: Problem, run: Run, prices: Prices) -> Examination:
 
 @jax.jit
 def _measure(problem: Problem, layout: Layout, controls: Any) -> tuple[Points, Cells, Any]:
+    problem = prepared(problem)
     adjoint = solve_adjoint(problem, layout, controls)
     h = Hamiltonian(problem, layout, adjoint)
     held, time = h.spread(controls), layout.nodes * layout.end
@@ -124,7 +125,7 @@ def _measure(problem: Problem, layout: Layout, controls: Any) -> tuple[Points, C
     elapsed = lengths * jnp.array([0, 0.5, 1])
 
     def watch(start: Any, length: Any, since: Any, x: Any, u: Any) -> Any:
-        scope = stretch_of(problem, start, length, u).scope(since, tuple(x))
+        scope = stretch_of(problem, start, length, u).scope(since, problem.model.pack(x))
         return jnp.array(watched(problem.model, scope), float)
 
     points = Points(

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..configuration import is_double
 from ..declaration.problem import Problem
-from .adjoint import Layout, solve_adjoint
+from .adjoint import Layout, prepared, solve_adjoint
 from .hamiltonian import Hamiltonian
 
 _MOST_SWEEPS = 2000
@@ -33,6 +33,7 @@ class Swept(NamedTuple):
 @jax.jit
 def forward_backward(problem: Problem, layout: Layout, controls: Array) -> Swept:
     """Sweep from `controls`, which has a row for each interval."""
+    problem = prepared(problem)
 
     def sweep(carry: Any) -> Any:
         _, u, heading, relaxation, sweeps = carry

@@ -31,9 +31,9 @@ class Hamiltonian(NamedTuple):
         def of_point(start: Array, length: Array, share: Array, *at: Array) -> tuple[Array, Array]:
             x, costates, u, prices = at
             stretch = stretch_of(problem, start, length, u)
-            scope = stretch.scope(share * length, tuple(x))
+            scope = stretch.scope(share * length, problem.model.pack(x))
             running = jnp.stack(running_parts(problem, layout.final, scope))
-            moving = costates * jnp.stack(stretch.slopes(scope))
+            moving = costates * jnp.hstack(stretch.slopes(scope))
             return jnp.concatenate([running, moving]), lump(problem, prices, scope)
 
         of_step = jax.vmap(of_point, (None, None, 0, 0, 0, 0, 0))
@@ -51,7 +51,7 @@ class Hamiltonian(NamedTuple):
         layout, (summands, lumps) = self.layout, self.parts(self.spread(controls))
         weights = jnp.diff(layout.nodes)[:, None] * layout.end * jnp.array([1, 4, 1]) / 6
         stretch = stretch_of(self.problem, layout.end, jnp.zeros(()), controls[layout.interval[-1]])
-        scope = stretch.scope(0.0, tuple(self.adjoint.states[-1, -1]))
+        scope = stretch.scope(0.0, self.problem.model.pack(self.adjoint.states[-1, -1]))
         lumps = lumps.at[-1].add(sum(final_parts(self.problem, layout.final, scope)))
         found = jnp.concatenate([(weights[..., None] * summands).sum(1), lumps[:, None]], 1)
         return jax.ops.segment_sum(found, layout.interval, len(controls))

@@ -43,9 +43,8 @@ def binding(found: Examination) -> np.ndarray:
 def label_intervals(found: Examination, which: int, optimal: bool) -> np.ndarray:
     """The kind of arc that each interval, taken alone, belongs to."""
     cells, time = found.cells, found.time
-    u, slope, curvature, influence, low, high = (
-        getattr(cells, name)[:, which]
-        for name in ("controls", "slope", "curvature", "influence", "low", "high")
+    u, slope, influence, low, high = (
+        getattr(cells, name)[:, which] for name in ("controls", "slope", "influence", "low", "high")
     )
     least, most = bounds_of(found, which)
     place, affine = (u - least) / (most - least or 1.0), is_affine(found, which)
@@ -71,10 +70,13 @@ def label_intervals(found: Examination, which: int, optimal: bool) -> np.ndarray
     negligible = usual_accuracy() * found.size
     labels[(density <= negligible) & (spent <= negligible / 100) & (high > low)] = "indifferent"
     # The barrier alone holds a control between its bounds where next to nothing is at stake.
-    between = np.isin(labels, ("singular", "indifferent"))
+    # A plan may also sit on the wrong bound there.
+    wrong = np.where(labels == "lower", slope < 0, (labels == "upper") & (slope > 0)) & (high > low)
+    between = np.isin(labels, ("singular", "indifferent")) | (wrong & affine)
     runs = np.cumsum(np.diff(between, prepend=False))
     stake = np.bincount(runs, influence)[runs]
-    labels[between & (stake <= negligible)] = "indifferent"
+    borders = np.bincount(runs, between & np.isin(labels, ("singular", "indifferent")))[runs] > 0
+    labels[between & borders & (stake <= negligible)] = "indifferent"
     return labels
 
 

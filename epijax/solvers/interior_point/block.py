@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...configuration import is_double
 from ...declaration.problem import Problem
 from ...integration.run import Run
 from ...status import Status
@@ -108,9 +109,11 @@ def _round(
     refined = refine(program, before.optimum.decisions, now.tolerances, active)
     program = Program(form, numbers, box, refined.mesh)
 
-    effort = Effort(
-        now.level, seen.reference, limits.iterations - before.iterations, limits.patience
+    gap, left = (
+        limits.accuracy / (1000 if is_double() else 10),
+        limits.iterations - before.iterations,
     )
+    effort = Effort(now.level, seen.reference, gap, left, limits.patience)
     path = program.follow(_inside(program, refined.decisions, jnp.minimum(now.level, 0.01)))
     found = minimise(program, path, effort, active & ~refined.full)
     decisions = pick(active, found.path.z[:, form.states :], refined.decisions)
@@ -118,12 +121,12 @@ def _round(
     plan = _onto_bounds(box, decisions, jnp.where(now.number < _MOST_ROUNDS // 2, 1e-6, 0))
     outcome = replay_decisions(program, problem, start.grid, plan)
 
-    doubts = compare(program, found.path, outcome, limits, seen.reference)
+    doubts = compare(program, found.path, outcome, limits, found.allowed)
     of_steps = doubts
     if form.model.kinked:
         # With exact kinks on the same steps, what is left is the steps' own error.
         exact = Program(form, seen.numbers, box, refined.mesh).follow(decisions)
-        of_steps = compare(program, exact, outcome, limits, seen.reference)
+        of_steps = compare(program, exact, outcome, limits, found.allowed)
         of_steps = Doubts(
             2 * of_steps.error,
             of_steps.violation * (lane_max(soft(exact.rows)) < limits.tolerance / 10),

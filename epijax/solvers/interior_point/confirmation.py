@@ -34,14 +34,15 @@ def usual_accuracy() -> float:
     return 1e-5 if is_double() else 1e-3
 
 
-def compare(program: Program, path: Path, replay: Run, limits: Limits, reference: Array) -> Doubts:
+def compare(program: Program, path: Path, replay: Run, limits: Limits, gap: Array) -> Doubts:
+    """`gap` is what the solver may leave to gain, which counts where the cost is next to zero."""
     form, constraints = program.form, program.form.model.constraints
     sizes = [program.numbers.sizes[limit.name] for limit in constraints]
     shares = [jnp.maximum(e / s, -1e6) for e, s in zip(replay.excess, sizes, strict=True)]
     if form.closest:
         error = jnp.abs(jnp.max(jnp.stack(shares), 0) - path.cost) / path.magnitude
         return Doubts(_finite(error / (0.1 * limits.tolerance)), jnp.zeros_like(error))
-    allowed = limits.accuracy * (path.magnitude + (1e-5 if is_double() else 1e-1) * reference)
+    allowed = jnp.maximum(limits.accuracy * path.magnitude, 10 * gap)
     errors = [jnp.abs(total(replay.terms) - path.cost) / (allowed + 1e-30)]
     for limit, share in zip(constraints, shares, strict=True):
         if limit.kind == "path":

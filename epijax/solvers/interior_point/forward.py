@@ -16,14 +16,17 @@ def respond(
 ) -> Array:
     """The change in z at step j, given the `change` that comes in and a `share` of the shifts."""
     states = program.form.states
-    entries = list(jnp.where(program.held(j), change, 0))
+    change = jnp.where(program.held(j), change, 0)
     shifts, gains = at(factors.shifts, j), at(factors.gains, j)
-    for k in reversed(range(program.form.decisions)):
-        moved = share * shifts[k] + total(g * e for g, e in zip(gains[k], entries, strict=True))
+    # A decision follows the states, and the decisions that were eliminated after it.
+    pushes = share * shifts + combine(change[:states], gains[:, :states].swapaxes(0, 1))
+    decisions = list(change[states:])
+    for k in reversed(range(len(decisions))):
+        moved = pushes[k] + total(g * d for g, d in zip(gains[k, states:], decisions, strict=True))
         if limits is not None:
             moved = jnp.clip(moved, limits[0][k], limits[1][k])
-        entries[states + k] += moved
-    return stack_in_place(entries)
+        decisions[k] += moved
+    return jnp.concatenate([change[:states], stack_in_place(decisions)])
 
 
 def predict(program: Program, sweep: Sweep, visit: Any, carry: Any) -> tuple[Any, Rows]:

@@ -23,6 +23,7 @@ class Effort(NamedTuple):
 
     level: Array  # of the first stage
     reference: Array  # a typical size of the cost
+    gap: Array  # the share of the cost that a converged plan may leave to gain, to first order
     iterations: Array
     patience: Array  # multipliers beyond this multiple of the cost suggest infeasibility
 
@@ -42,6 +43,7 @@ class Tally(NamedTuple):
     penalty: Array  # y c, where c > 0
     force: Array  # y, of the constraints
     blur: Array  # y times the size of the numbers behind c
+    bend: Array  # not of the rows: the curvature in the decisions, across their ranges
     violation: Array  # the largest c of a constraint
 
     @classmethod
@@ -56,6 +58,7 @@ class Tally(NamedTuple):
             lane_sum(jax.tree.map(lambda p: jnp.maximum(p, 0), soft(products))),
             lane_sum(soft(duals)),
             lane_sum((soft(duals), duals.bounds * extent)),
+            jnp.zeros_like(box.width[0]),
             lane_max([rows.final, *limits]),
         )
 
@@ -68,22 +71,34 @@ class Errors(NamedTuple):
     """How far a plan is from the first-order conditions."""
 
     worst: Array  # as a multiple of what is allowed
+    allowed: Array  # the gap, in units of cost
     lowest_mu: Array  # that closes the gap with room to spare
     outside: Array  # the violation, or its price, is still too large
     tally: Tally
 
 
-def _gap_tolerance() -> float:
-    return 1e-8 if is_double() else 1e-4
+def _violation_tolerance() -> float:
+    return 1e-7 if is_double() else 1e-4
 
 
-def _cost_size(effort: Effort, path: Path) -> Array:
-    # A cost that tends to zero has no relative error.
-    return jnp.maximum(path.magnitude, _gap_tolerance() * effort.reference)
+def _cost_size(effort: Effort, path: Path, tally: Tally) -> Array:
+    """A cost that tends to zero has no relative error, so its curvature sets a floor.
+
+    The floor is local: costs seen on the way may be larger by any number of orders.
+    """
+    size = jnp.maximum(path.magnitude, effort.gap * tally.bend)
+    return jnp.where(size > 0, size, effort.gap * effort.reference)
+
+
+def _typical(effort: Effort, size: Array) -> Array:
+    """The reference cost, unless it is out of all proportion, as unchecked growth makes it."""
+    return jnp.where(size > 0, jnp.minimum(effort.reference, 1e4 * size), effort.reference)
 
 
 def first_stage(program: Program, path: Path, effort: Effort) -> Stage:
-    scale = jnp.maximum(path.magnitude, jnp.minimum(10 * effort.level, 1) * effort.reference)
+    scale = jnp.maximum(
+        path.magnitude, jnp.minimum(10 * effort.level, 1) * _typical(effort, path.magnitude)
+    )
     outside = jax.tree.map(lambda w, c: w * jnp.maximum(c, 0) ** 2, program.weights, path.rows)
     # A start far outside the limits must not press the controls onto their bounds at once.
     softness = _SOFTNESS * effort.level + lane_sum(outside)
@@ -95,11 +110,12 @@ def measure(effort: Effort, path: Path, tally: Tally, residual: Array) -> Errors
     """Judge stationarity, complementarity and feasibility."""
     # Rounding in the controls and the constraints sets a floor.
     floor = (1e3 if is_double() else 1e2) * rounding() * tally.blur
-    allowed = jnp.maximum(_gap_tolerance() * _cost_size(effort, path), floor)
-    most = 1e-7 if is_double() else 1e-4
+    allowed = jnp.maximum(effort.gap * _cost_size(effort, path, tally), floor)
+    most = _violation_tolerance()
     worst = jnp.maximum(jnp.maximum(tally.gap, residual / 10) / allowed, tally.violation / most)
     return Errors(
         worst=jnp.where(jnp.isnan(worst), jnp.inf, worst),
+        allowed=allowed,
         lowest_mu=allowed / (10 * sum(rows.shape[-2] for rows in path.rows)),
         outside=(tally.penalty > allowed / 4) | (tally.violation > most / 2),
         tally=tally,
@@ -108,17 +124,19 @@ def measure(effort: Effort, path: Path, tally: Tally, residual: Array) -> Errors
 
 def next_stage(effort: Effort, path: Path, now: Stage, errors: Errors) -> tuple[Stage, Array]:
     """The stage after this one, and whether the limits look impossible to keep."""
-    size, (mu, delta), tally = _cost_size(effort, path), now.barrier, errors.tally
+    size, (mu, delta), tally = _cost_size(effort, path, errors.tally), now.barrier, errors.tally
     scale = size + tally.penalty
     level = now.level * jnp.clip(now.level**0.3, 0.005, 0.2)
     level = jnp.maximum(level, errors.lowest_mu / scale)
     ratio = jnp.minimum(level / now.level, jnp.where(errors.outside, 0.2, 1))
+    # A cost that has fallen by orders of magnitude would leave the penalty far too stiff.
+    delta *= jnp.maximum(1, mu / now.level / scale / 100)
     hardest = delta * ratio * jnp.where(errors.outside, 0.1, 1)
     delta = jnp.clip(_SOFTNESS * level / size, hardest, delta * ratio)
     stuck = (
         (tally.violation > 0.7 * now.violation)
-        & (tally.violation > 10 * _gap_tolerance())
-        & (tally.force > effort.patience * jnp.maximum(size, effort.reference))
+        & (tally.violation > _violation_tolerance())
+        & (tally.force > effort.patience * jnp.maximum(size, _typical(effort, size)))
     )
-    barrier = Barrier(jnp.maximum(level * scale, mu / 1000), delta)
+    barrier = Barrier(level * scale, delta)
     return Stage(barrier, level, tally.violation), stuck

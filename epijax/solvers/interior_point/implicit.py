@@ -86,7 +86,8 @@ def _rebuild(program: Program, problem: Problem, chosen: Array) -> tuple[Program
     """The program for other numbers, and every step's decisions given those that are free."""
     form = program.form
     low, high = over_lanes(lambda one: ranges(form, one))(problem)
-    numbers = program.numbers._replace(parameters=problem.parameters, horizon=problem.horizon)
+    parameters = over_lanes(lambda one: form.model.prepare(one.parameters))(problem)
+    numbers = program.numbers._replace(parameters=parameters, horizon=problem.horizon)
     moved = Program(
         form, numbers, program.box._replace(low=low, high=high), program.mesh, whole=True
     )

@@ -35,6 +35,7 @@ class Iterate(NamedTuple):
     duals: Rows
     stage: Stage
     damping: Array  # added to the Hessian in the decisions, as a share of the cost
+    allowed: Array  # what a converged plan may leave to gain
     iterations: Array
     outcome: Array
 
@@ -55,7 +56,7 @@ def minimise(program: Program, path: Path, effort: Effort, active: Array) -> Ite
         lambda fixed, now: _Scratch(Factors.blank(fixed[0]), now.path),
         lambda now: now.outcome == Outcome.RUNNING,
         (program, effort),
-        Iterate(path, stage.barrier.pull(path.rows), stage, zero, zero, outcome),
+        Iterate(path, stage.barrier.pull(path.rows), stage, zero, zero, zero, outcome),
         width=_CPU_LANES if jax.default_backend() == "cpu" else len(zero),
     )
 
@@ -89,7 +90,9 @@ def _iterate(
     outcome = now.outcome
     for ending, reached in endings.items():
         outcome = jnp.where((outcome == Outcome.RUNNING) & reached, int(ending), outcome)
-    after = Iterate(path, duals, pick(centred, stage, now.stage), damping, iterations, outcome)
+    after = Iterate(
+        path, duals, pick(centred, stage, now.stage), damping, errors.allowed, iterations, outcome
+    )
     return after, _Scratch(sweep.factors, trial)
 
 

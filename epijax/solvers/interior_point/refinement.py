@@ -1,12 +1,14 @@
 """Split the steps that are too long: for the integration, or for a limit between their ends."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ...configuration import is_double, rounding
-from ...declaration.model import Scalars
+from ...declaration.model import Scalars, total
 from ...integration.runge_kutta import RK4
 from .lanes import lane_max, over_lanes, pick, stack
 from .program import Mesh, Program, at, put
@@ -14,6 +16,8 @@ from .transcription import Numbers, Transcription
 
 _MOST_PIECES = 8
 _MOST_PASSES = 12
+# RK4 is stable up to a step of 2.6 over the fastest rate, in any decaying direction.
+_STABLE = 2.2
 
 
 class Tolerances(NamedTuple):
@@ -58,44 +62,69 @@ def refine(program: Program, decisions: Array, tolerances: Tolerances, active: A
 
 def _compare(
     form: Transcription, numbers: Numbers, start: Array, length: Array, z: Scalars
-) -> tuple[Scalars, Scalars, Any]:
-    """One step against two halves: the finer values, the difference, and rows along the way."""
-    stretch, x = form.stretch(numbers, start, length, z), z[: len(form.carried)]
+) -> tuple[Array, Array, Array, Any]:
+    """One step against two halves: the finer values, their sizes and errors, and three rows."""
+    stretch, x = form.stretch(numbers, start, length, z), form.compartments(z)
     whole, _ = stretch.step(RK4(), form.integrands, x, 0.0, stretch.length)
     half, fine = stretch.halved_step(RK4(), form.integrands, x, 0.0, stretch.length)
     points = [(0.0, x), (stretch.length / 2, half.state), (stretch.length, fine.state)]
     rows = [[form.row(numbers, z, stretch.scope(*p), row) for row in form.watched] for p in points]
-    values = (*fine.state, *fine.integrals)
-    errors = tuple(a - b for a, b in zip(values, (*whole.state, *whole.integrals), strict=True))
-    return values, errors, rows
+    values, coarse = (jnp.hstack([*step.state, *step.integrals]) for step in (fine, whole))
+    of_states, of_integrals = jnp.split(jnp.abs(values), [len(form.carried)])
+    sizes = jnp.concatenate([form.model.error_sizes(form.carried, of_states), of_integrals])
+    return values, sizes, jnp.abs(values - coarse), rows
+
+
+def _fastest_rate(
+    form: Transcription, numbers: Numbers, start: Array, length: Array, z: Scalars, probe: Array
+) -> tuple[Array, Array]:
+    """The step's length times the fastest rate of the model, by power iteration on `probe`.
+
+    A step can be accurate along one plan and unstable beside it, which the optimiser would exploit.
+    """
+    stretch, model = form.stretch(numbers, start, length, z), form.model
+    _, jacobian = jax.linearize(
+        lambda x: stretch.slopes(stretch.scope(0.0, x)), form.compartments(z)
+    )
+    moved = model.pack(probe)
+    for _ in range(4):
+        moved = jacobian(moved)
+    growth = total(jnp.max(jnp.abs(part)) for part in moved)
+    usable = (growth > 0) & (growth < jnp.inf)
+    rate = jnp.where(usable, jnp.sqrt(jnp.sqrt(growth)), 0)
+    return rate * stretch.length, jnp.where(usable, jnp.hstack(moved) / growth, probe)
 
 
 def _pieces(program: Program, decisions: Array, tolerances: Tolerances) -> tuple[Array, Array]:
     """Into how many pieces each step should go, and the largest error of a step."""
     form, mesh, lane = program.form, program.mesh, tolerances.step
     carried, lengths = len(form.carried), program.mesh.lengths
-    compare = over_lanes(lambda *arguments: _compare(form, *arguments))
+    compare = over_lanes(functools.partial(_compare, form))
 
     def step(j: Array, carry: Any) -> Any:
-        x, records = carry
+        x, probe, records = carry
         z = (*x, *program.initial[carried:], *at(decisions, j))
-        finer, errors, rows = compare(program.numbers, at(mesh.nodes, j), at(lengths, j), z)
+        here = (program.numbers, at(mesh.nodes, j), at(lengths, j), z)
+        values, sizes, errors, rows = compare(*here)
+        stiffness, probe = over_lanes(functools.partial(_fastest_rate, form))(*here, probe)
         a, middle, b = (stack(row, lane) for row in rows)
         bulge = jnp.abs(middle - (a + b) / 2)
         # A bulge matters only where the row is close to its limit.
         near = jnp.maximum(jnp.maximum(a, b), middle) + 4 * bulge > 0
-        values = jnp.stack(finer)
-        found = (jnp.abs(values), jnp.abs(jnp.stack(errors)), jnp.where(near, bulge, 0))
-        return values[:carried], tuple(
-            put(r, j, new) for r, new in zip(records, found, strict=True)
+        found = (sizes, errors, jnp.where(near, bulge, 0), stiffness[None])
+        return (
+            values[:carried],
+            probe,
+            tuple(put(r, j, new) for r, new in zip(records, found, strict=True)),
         )
 
     count = form.states + (0 if form.closest else len(form.model.terms_of("running")))
     records = tuple(
-        jnp.zeros((len(lengths), n, len(lane))) for n in (count, count, len(form.watched))
+        jnp.zeros((len(lengths), n, len(lane))) for n in (count, count, len(form.watched), 1)
     )
-    _, (values, errors, bulges) = lax.fori_loop(
-        0, program.steps, step, (program.initial[:carried], records)
+    probe = jnp.ones_like(lane) * (jnp.arange(1.0, carried + 1) ** -0.5 / carried)[:, None]
+    *_, (values, errors, bulges, stiffness) = lax.fori_loop(
+        0, program.steps, step, (program.initial[:carried], probe, records)
     )
     sound = jnp.where(values < 1e30, values, 0)
     floor = jnp.max(sound[:, :carried], 0) * (1e-9 if is_double() else 1e-4)
@@ -104,6 +133,7 @@ def _pieces(program: Program, decisions: Array, tolerances: Tolerances) -> tuple
     error = jnp.where(lengths > 0, jnp.max(errors / (sizes + 1e-30), 1), 0)
     overshoot = jnp.max(bulges / tolerances.bulge, 1, initial=0)
     wanted = jnp.maximum(jnp.exp(0.2 * jnp.log(error / tolerances.step)), jnp.sqrt(overshoot))
+    wanted = jnp.maximum(wanted, stiffness[:, 0] / _STABLE)
     # After a step that has blown up, the estimates say only that steps are too long.
     lost = lax.cummax(jnp.where(error < 1, 0, 1), 0) > 0
     pieces = jnp.where(lost, 4, jnp.clip(jnp.ceil(jnp.nan_to_num(wanted)), 1, _MOST_PIECES))

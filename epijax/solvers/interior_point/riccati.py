@@ -132,7 +132,7 @@ def sweep_back(
             decrease=out.decrease + decrease,
             residual=out.residual + residual,
             convex=out.convex & convex,
-            tally=out.tally.plus(tally),
+            tally=out.tally.plus(tally._replace(bend=_bend(program, local))),
         )
         held = program.held(j)
         hessian = jnp.where(held[:, None] & held, (hessian + hessian.swapaxes(0, 1)) / 2, 0)
@@ -141,9 +141,14 @@ def sweep_back(
     y, pull, stiffness, tally = weighted(Rows.of_end)
     end = differentiate(program.final_function, path.last, path.last[:0], y.final)
     zero = jnp.zeros_like(path.cost)
-    first = Sweep(into, end.rows, zero, zero, zero == 0, tally)
+    first = Sweep(into, end.rows, zero, zero, zero == 0, tally._replace(bend=_bend(program, end)))
     carry = (end.gradient, *with_rows(end, pull.final, stiffness.final), first)
     return lax.fori_loop(0, steps, step, carry)[-1]
+
+
+def _bend(program: Program, local: Local) -> Array:
+    entries = enumerate(program.box.width, program.form.states)
+    return total(jnp.abs(local.hessian[k, k]) * width**2 for k, width in entries)
 
 
 def _net(bounds: Array) -> Array:

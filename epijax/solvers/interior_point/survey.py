@@ -93,7 +93,7 @@ def survey(form: Transcription, problem: Problem, start: Start) -> Survey:
     peaks = [k for k, term in enumerate(model.terms) if term in form.peaks]
     peak_sizes = [typical(jnp.abs(idle.terms[k]), jnp.abs(seen.terms[k])) for k in peaks]
     numbers = Numbers(
-        parameters,
+        model.prepare(parameters),
         problem.horizon,
         {limit.name: size for limit, size in zip(model.constraints, seen.sizes, strict=True)},
         {term.name: size for term, size in zip(form.peaks, peak_sizes, strict=True)},

@@ -105,7 +105,7 @@ class Transcription:
 
     def step(self, numbers: Numbers, start: Array, length: Array, z: Scalars) -> Outputs:
         """One step. Its `start` and `length` are fractions of the horizon."""
-        stretch, x = self.stretch(numbers, start, length, z), z[: len(self.carried)]
+        stretch, x = self.stretch(numbers, start, length, z), self.compartments(z)
         after, _ = stretch.step(RK4(), self.integrands, x, 0.0, stretch.length)
         end, begin = stretch.scope(stretch.length, after.state), stretch.scope(0.0, x)
         count = len(self.watched)
@@ -113,17 +113,24 @@ class Transcription:
         rows += [self.row(numbers, z, begin, row) for row in self.rows[count:]]
         return Outputs(*self.advance(z, after), tuple(rows))
 
+    def compartments(self, z: Scalars) -> Scalars:
+        """The packed state that the model integrates."""
+        return self.model.pack(z[: len(self.carried)])
+
     def advance(self, z: Scalars, after: Step) -> tuple[Scalars, Array]:
         """The next state and the cost of a step."""
         totals = z[len(self.carried) : self.states]
         added = after.integrals[: len(totals)]
-        state = (*after.state, *(a + b for a, b in zip(totals, added, strict=True)))
+        state = (
+            *self.model.unpack(after.state),
+            *(a + b for a, b in zip(totals, added, strict=True)),
+        )
         return state, total(after.integrals[len(totals) :])
 
     def final(self, numbers: Numbers, z: Scalars) -> Outputs:
         """The cost and the inequalities at the horizon."""
         stretch = self.stretch(numbers, jnp.ones(()), jnp.zeros(()), z)
-        scope = stretch.scope(0.0, z[: len(self.carried)])
+        scope = stretch.scope(0.0, self.compartments(z))
         totals = iter(z[len(self.carried) : self.states])
         rows = [
             self.row(numbers, z, scope, limit, next(totals) if limit.kind == "integral" else None)
@@ -134,7 +141,7 @@ class Transcription:
 
     def stretch(self, numbers: Numbers, start: Array, length: Array, z: Scalars) -> Stretch:
         horizon = z[-1] if self.free_horizon else numbers.horizon
-        controls = z[self.states : self.states + self.controls]
+        controls = self.model.pack(z[self.states : self.states + self.controls])
         return Stretch(
             self.model,
             self.carried,
