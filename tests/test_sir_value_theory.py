@@ -200,6 +200,7 @@ def test_edges(u_max):
     assert exact(u_max=u_max).value(np.zeros((0, 2)), 0.1).shape == (0, 2)
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences_of_the_search():
     names = ("beta", "r_V", "u_max")
 
@@ -223,7 +224,7 @@ def test_derivatives_match_differences_of_the_search():
 @pytest.mark.slow
 def test_derivatives_of_the_curves_and_of_second_order():
     def difference(function, x):
-        return (function(x * (1 + 1e-4)) - function(x * (1 - 1e-4))) / (2e-4 * x)
+        return float(function(x * (1 + 1e-4)) - function(x * (1 - 1e-4))) / (2e-4 * x)
 
     slope = jax.jit(jax.grad(lambda s: exact(r_V=1.4).value(s, 0.005)))
     for function, x in (
@@ -242,20 +243,10 @@ def test_the_optimiser_agrees_unless_it_starts_in_the_trap():
     assert ej.optimize(problem, start={"u": 0}).cost == pytest.approx(0.73278333, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
-    [{"r_V": 1.4}]
-    + [
-        pytest.param(overrides, marks=pytest.mark.slow)
-        for overrides in (
-            {},
-            {"u_max": math.inf},
-            {"r_V": 0},
-            {"r_V": 1},
-            {"r_V": 3},
-            {"gamma": 99},
-        )
-    ],
+    [{}, {"r_V": 1.4}, {"u_max": math.inf}, {"r_V": 0}, {"r_V": 1}, {"r_V": 3}, {"gamma": 99}],
 )
 def test_figures(overrides, tmp_path):
     figures = exact(**overrides).figures()
