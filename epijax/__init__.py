@@ -10,12 +10,15 @@ if TYPE_CHECKING:
     from . import analysis as analysis
     from . import models as models
     from .configuration import configure as configure
+    from .declaration.parts import Age as Age
     from .declaration.parts import Control as Control
     from .declaration.parts import Flow as Flow
     from .declaration.parts import Limit as Limit
     from .declaration.policies import Feedback as Feedback
     from .declaration.policies import Stepwise as Stepwise
     from .declaration.problem import Problem as Problem
+    from .declaration.pulses import Pulse as Pulse
+    from .declaration.structure.strata import stratify as stratify
     from .errors import InputError as InputError
     from .files.problem_file import load as load
     from .results.result import Result as Result
@@ -25,16 +28,19 @@ if TYPE_CHECKING:
     from .verbs.scenarios import sobol as sobol
     from .verbs.simulate import simulate as simulate
     from .verbs.sweep import sweep as sweep
+    from .verbs.value_function import value_function as value_function
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Age": "declaration.parts",
     "Control": "declaration.parts",
     "Feedback": "declaration.policies",
     "Flow": "declaration.parts",
     "InputError": "errors",
     "Limit": "declaration.parts",
     "Problem": "declaration.problem",
+    "Pulse": "declaration.pulses",
     "Result": "results.result",
     "Stepwise": "declaration.policies",
     "configure": "configuration",
@@ -44,7 +50,9 @@ _HOMES = {
     "pontryagin": "verbs.pontryagin",
     "simulate": "verbs.simulate",
     "sobol": "verbs.scenarios",
+    "stratify": "declaration.structure.strata",
     "sweep": "verbs.sweep",
+    "value_function": "verbs.value_function",
 }
 __all__ = [*_HOMES, "analysis", "models"]
 

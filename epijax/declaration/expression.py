@@ -14,6 +14,7 @@ import numpy as np
 
 from ..configuration import is_traced
 from ..errors import InputError, suggest
+from .densities import gamma_pdf, lognormal_pdf, weibull_pdf
 from .kinks import KINKS, kink
 from .lambertw import lambertw
 
@@ -52,6 +53,8 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "max": (KINKS["max"], 2, np.inf),
     "where": (jnp.where, 3, 3),
     "lambertw": (lambertw, 1, 2),
+    **{density.__name__: (density, 3, 3) for density in (gamma_pdf, lognormal_pdf, weibull_pdf)},
+    "total": (lambda value: value, 1, 1),
 }
 
 
@@ -93,7 +96,9 @@ def parse(text: str) -> Expression:
         ) from None
     builder = _Builder(text, words)
     root = builder.build(tree, 0)
-    return Expression(text.strip(), tuple(builder.used), tuple(builder.compared), builder.kinked, root)
+    return Expression(
+        text.strip(), tuple(builder.used), tuple(builder.compared), builder.kinked, root
+    )
 
 
 def split_inequality(text: str) -> tuple[str, str, str]:
@@ -205,6 +210,8 @@ class _Builder:
         if name == "where":
             test, yes, no = arguments
             return functools.partial(_where, test, yes, no)
+        if name == "total":
+            return functools.partial(_total, arguments[0])
         if name in KINKS:
             self.kinked = True
             terms = [build(term) for node in nodes for term in _summands(node)]
@@ -230,6 +237,12 @@ def _compare(tests: list[Callable[..., Any]], sides: list[_Node], values: Values
     return jnp.where(functools.reduce(operator.and_, holds), 1.0, 0.0)
 
 
+def _total(node: _Node, values: Values) -> Any:
+    """Over the groups of a stratified model. Any other has one group."""
+    over_groups = getattr(values, "total", None)
+    return node(values) if over_groups is None else over_groups(node)
+
+
 def _where(test: _Node, yes: _Node, no: _Node, values: Values) -> Any:
     holds = jnp.not_equal(test(values), 0)
     return jnp.where(holds, yes(_Branch(values, holds)), no(_Branch(values, ~holds)))
@@ -241,6 +254,7 @@ class _Branch(dict[str, Any]):
     def __init__(self, values: Values, taken: Any) -> None:
         self._values, self._taken = values, taken
         self.smoothing = getattr(values, "smoothing", None)
+        self.total = getattr(values, "total", None)
 
     def __missing__(self, name: str) -> Any:
         value = self._values[name]

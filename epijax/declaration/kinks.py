@@ -25,7 +25,7 @@ def kink(
     names: tuple[str, ...],
     values: Mapping[str, Any],
 ) -> Any:
-    """Evaluate one of `KINKS`. Its `terms` give the scale of the rounding, if `values` ask for it."""
+    """Evaluate one of `KINKS`. Its `terms` set the scale of any rounding that `values` ask for."""
     found = [argument(values) for argument in arguments]
     smoothing = getattr(values, "smoothing", None)
     if smoothing is None or (width := smoothing(names)) is None:

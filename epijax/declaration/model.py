@@ -93,10 +93,9 @@ class Model:
         self, parameters: Parameters, t: Any, state: Sequence[Any], controls: Sequence[Any]
     ) -> "Scope":
         """The value of every name at one moment."""
-        values = {**parameters, "t": t}
-        values.update(zip(self.compartments, state, strict=True))
-        values.update(zip(self.controls, controls, strict=True))
-        return Scope(self, values)
+        return Model.packed_scope(
+            self, parameters, t, self.compartments, tuple(state), tuple(controls)
+        )
 
     def initial_state(self, parameters: Parameters) -> Scalars:
         return tuple(map(Scope(self, parameters).of, self.initial))
@@ -116,6 +115,56 @@ class Model:
     def field(self, scope: "Scope") -> Scalars:
         """The rate of change of every compartment."""
         return tuple(self.slope(scope, name) for name in self.compartments)
+
+    # Hot loops hold a "packed" state: here its scalars, in a structured model one vector.
+
+    def prepare(self, parameters: Parameters) -> Parameters:
+        """The parameters, with anything that is worth working out before a loop."""
+        return parameters
+
+    def pack(self, values: Any) -> Scalars:
+        return tuple(values)
+
+    def unpack(self, packed: Scalars) -> Scalars:
+        return packed
+
+    def packed_scope(
+        self,
+        parameters: Parameters,
+        t: Any,
+        carried: tuple[str, ...],
+        state: Scalars,
+        controls: Scalars,
+    ) -> "Scope":
+        """As `scope`, where `state` holds only the compartments that are `carried`."""
+        values = {**parameters, "t": t}
+        values.update(zip(carried, state, strict=True))
+        values.update(zip(self.controls, controls, strict=True))
+        return Scope(self, values)
+
+    def packed_slopes(self, scope: "Scope", carried: tuple[str, ...]) -> Scalars:
+        return tuple(self.slope(scope, name) for name in carried)
+
+    def error_sizes(self, carried: tuple[str, ...], sizes: Array) -> Array:
+        """What errors in the state are measured against, given the size of each entry."""
+        return sizes
+
+    @property
+    def settable(self) -> tuple[str, ...]:
+        """The parameters, and the names that stand for one in every group."""
+        return self.parameters
+
+    def pieces_of(self, name: str) -> tuple[str, ...]:
+        """The names that a parameter or control stands for: if stratified, one for each group."""
+        return (name,)
+
+    def reported(self, states: Scalars) -> dict[str, Array]:
+        """The compartments as results show them."""
+        return dict(zip(self.compartments, states, strict=True))
+
+    def requirements(self, parameters: Parameters) -> list[tuple[Any, str]]:
+        """Further conditions on the parameters, each with its complaint."""
+        return []
 
     @functools.cached_property
     def uses(self) -> dict[str, tuple[str, ...]]:

@@ -1,6 +1,8 @@
 """The pieces from which a user declares a problem."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 from .formula import FormulaLike
 
@@ -49,3 +51,33 @@ class Limit:
     _: dataclasses.KW_ONLY
     min: FormulaLike | None = None
     max: FormulaLike | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Age:
+    """Keeps track of how long people have been in a compartment: their age of infection, say.
+
+    Flows into it enter at age 0. Each formula here may use `age` and the parameters, or be a
+    table such as `{"ages": [0, 3, 10], "values": [0, 0.2, 0]}`.
+
+        Age(removal="gamma", target="R", weights={"Z": "beta * exp(-0.07 * age)"})
+
+    Args:
+        removal: The rate of leaving at each age. It may grow without bound towards `max_age`.
+        survival: Or the share still there at each age.
+        target: Where those who leave go. Without one they leave the model.
+        max_age: All who reach it leave. By default, where next to nobody is left.
+        weights: Named sums over ages, of people times this formula, for use in other formulas.
+            They may also use `survival`.
+        initial: The shape of the first distribution over ages. The default is the stable one.
+        cells: The size of the age grid. By default, enough for about five digits.
+    """
+
+    _: dataclasses.KW_ONLY
+    removal: Any = None
+    survival: Any = None
+    target: str | None = None
+    max_age: float | None = None
+    weights: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    initial: Any = None
+    cells: int | None = None

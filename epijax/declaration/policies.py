@@ -16,21 +16,24 @@ from ..errors import InputError, suggest
 from .formula import Formula, as_formula, is_number
 from .model import Scope
 from .problem import Problem, as_floats
+from .pulses import Pulses, as_pulses
 
 
 class Stepwise(eqx.Module):
     """A schedule: `values[name][k]` is held from `time[k]` to `time[k + 1]`.
 
     The times need not lie on the problem's grid, and results are differentiable in them.
-    The last values are held to the horizon.
+    The last values are held to the horizon. The policy of a run with pulses has them in `pulses`.
 
         Stepwise([0, 49.67, 400], {"v": [0.01, 0]})
     """
 
     time: Array
     values: dict[str, Array]
+    pulses: Pulses
 
-    def __init__(self, time: Any, values: Mapping[str, Any]) -> None:
+    def __init__(self, time: Any, values: Mapping[str, Any], *, pulses: Pulses = ()) -> None:
+        self.pulses = pulses
         self.time = _array("the times of a Stepwise policy", time)
         self.values = {name: _array(f"control {name!r}", v) for name, v in values.items()}
 
@@ -64,18 +67,28 @@ class Schedule(eqx.Module):
     time: Array
     values: dict[str, Array]
     feedback: Feedback | None = None
+    pulses: Pulses = ()
+
+    def with_pulses(self, pulses: Pulses) -> "Schedule":
+        """A copy with `pulses` after its own."""
+        return Schedule(self.time, self.values, self.feedback, (*self.pulses, *pulses))
 
     def controls(
         self, problem: Problem, t: Array, state: tuple[Array, ...], held: Mapping[str, Array]
     ) -> tuple[Array, ...]:
-        """The controls on the interval that begins at `t`, where `held` is its row of `values`."""
+        """The controls on the interval that begins at `t`, where `held` is its row of `values`.
+
+        The `state` is packed.
+        """
         model, parameters = problem.model, problem.parameters
         chosen = dict(held)
         if self.feedback is not None:
-            now = {**parameters, "t": t, **dict(zip(model.compartments, state, strict=True))}
-            decided = self.feedback(Scope(model, now))
-            _check_decided(problem, decided)
-            chosen.update(decided)
+            now = {
+                **parameters,
+                "t": t,
+                **dict(zip(model.compartments, model.unpack(state), strict=True)),
+            }
+            chosen.update(_checked(problem, self.feedback(Scope(model, now))))
         rests, starts = model.setting("rest", parameters), model.setting("start", parameters)
         return tuple(
             jnp.where(has_started(t, start), chosen.get(name, rest), rest)
@@ -97,7 +110,7 @@ def even_times(problem: Problem, end: Any = None) -> Any:
 def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
     """Check a policy against a problem, and choose the times of the run."""
     if isinstance(policy, Stepwise):
-        return _lay_on_grid(problem, policy)
+        return _lay_on_grid(problem, policy).with_pulses(as_pulses(problem, policy.pulses))
     if isinstance(policy, Feedback):
         return Schedule(even_times(problem), {}, jax.tree.map(_as_float_leaf, policy))
     if policy is not None and not isinstance(policy, Mapping):
@@ -105,9 +118,8 @@ def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
             "a policy is a plan's .policy, a Stepwise, a Feedback, or a dict from controls to "
             f"numbers, arrays or formulas; got {type(policy).__name__}."
         )
-    _check_names(problem, policy or {})
     values, formulas = {}, []
-    for name, given in (policy or {}).items():
+    for name, given in _for_each_group(problem, policy or {}).items():
         if isinstance(given, str) or callable(given):
             formulas.append((name, _policy_formula(problem, name, given)))
             continue
@@ -128,19 +140,28 @@ def _policy_formula(problem: Problem, name: str, given: Any) -> Formula:
     return as_formula(given, f"control {name!r}", allowed, known)
 
 
+def _for_each_group(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
+    """`given` under the model's own names: in a stratified one, `u` stands for every `u[...]`."""
+    model = problem.model
+    shared = {own: v for name, v in given.items() for own in model.pieces_of(name) if own != name}
+    found = shared | {name: v for name, v in given.items() if model.pieces_of(name) == (name,)}
+    _check_names(problem, found)
+    return found
+
+
 def _check_names(problem: Problem, given: Mapping[str, Any]) -> None:
     for name in given:
         if name not in problem.model.controls:
             raise InputError(f"{name!r} is not a control. {suggest(name, problem.model.controls)}")
 
 
-def _check_decided(problem: Problem, decided: Any) -> None:
+def _checked(problem: Problem, decided: Any) -> dict[str, Any]:
     if not isinstance(decided, Mapping):
         raise InputError('a Feedback policy must return a dict of controls, such as {"u": 0.3}.')
-    _check_names(problem, decided)
     for name, value in decided.items():
         if shape := jnp.shape(_array(f"control {name!r}", value)):
             raise InputError(f"control {name!r}: the policy must give one number, not {shape}.")
+    return _for_each_group(problem, decided)
 
 
 def _as_float_leaf(leaf: Any) -> Any:
@@ -158,7 +179,7 @@ def _array(what: str, given: Any) -> Any:
 
 
 def _lay_on_grid(problem: Problem, policy: Stepwise) -> Schedule:
-    _check_names(problem, policy.values)
+    policy = Stepwise(policy.time, _for_each_group(problem, policy.values))
     count = policy.time.size - 1
     if (
         policy.time.ndim != 1

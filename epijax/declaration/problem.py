@@ -15,7 +15,8 @@ from ..errors import InputError, suggest
 from .assemble import assemble
 from .formula import FormulaLike, is_number
 from .model import Model
-from .parts import Control, Flow, Limit
+from .parts import Age, Control, Flow, Limit
+from .structure.declare import stand_ins, with_ages
 
 _MAX_INTERVALS = 100_000
 
@@ -48,6 +49,7 @@ class Problem(eqx.Module):
         derivatives: A hand-written vector field, added to the flows: a formula for each
             compartment, or one function that returns a dict with every compartment.
         definitions: Named formulas for use in others, such as `{"N": "S + I + R"}`.
+        ages: For the compartments in which it matters how long one has been there, an `Age`.
         parameters: The numbers that `replace`, `sweep` and gradients can vary.
         initial: The state at time 0, as formulas of the parameters. The rest start at 0.
         controls: The levers.
@@ -72,6 +74,7 @@ class Problem(eqx.Module):
         flows: Mapping[str, Flow] | None = None,
         derivatives: Mapping[str, FormulaLike] | Callable[..., Mapping[str, Any]] | None = None,
         definitions: Mapping[str, FormulaLike] | None = None,
+        ages: Mapping[str, Age] | None = None,
         parameters: Mapping[str, Any] | None = None,
         initial: Mapping[str, FormulaLike] | None = None,
         controls: Mapping[str, Control] | None = None,
@@ -89,11 +92,12 @@ class Problem(eqx.Module):
             "integral": integral_constraints,
             "terminal": terminal_constraints,
         }
-        self.model = assemble(
+        ages = _table("ages", ages)
+        model = assemble(
             compartments,
             _table("flows", flows),
             derivatives if callable(derivatives) else _table("derivatives", derivatives),
-            _table("definitions", definitions),
+            stand_ins(ages, _table("definitions", definitions)),
             parameters,
             _table("initial", initial),
             _table("controls", controls),
@@ -103,7 +107,8 @@ class Problem(eqx.Module):
         self.intervals = _intervals(intervals)
         self.parameters = {k: _number(f"parameters.{k}", v) for k, v in parameters.items()}
         self.earliest_end, self.horizon = _horizon(horizon)
-        _raise_faults(self)
+        self.model = with_ages(model, ages, self.parameters) if ages else model
+        raise_faults(self)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with other parameters, `horizon` or `intervals`.
@@ -119,11 +124,13 @@ class Problem(eqx.Module):
                 fields["earliest_end"], fields[name] = _horizon(value)
             elif name in self.parameters:
                 fields["parameters"][name] = _number(f"parameters.{name}", value)
+            elif (pieces := self.model.pieces_of(name))[0] in self.parameters:
+                fields["parameters"].update(_each(name, pieces, value))
             else:
                 choices = [*self.model.parameters, "horizon", "intervals"]
                 raise InputError(f"{name!r} is not a parameter. {suggest(name, choices)}")
         changed = with_fields(self, **fields)
-        _raise_faults(changed)
+        raise_faults(changed)
         return changed
 
     def __repr__(self) -> str:
@@ -161,7 +168,7 @@ def faults(problem: Problem) -> list[str]:
         return [complaint for holds, complaint in _requirements(problem) if not holds]
 
 
-def _raise_faults(problem: Problem) -> None:
+def raise_faults(problem: Problem) -> None:
     numbers = (problem.parameters, problem.horizon, problem.earliest_end)
     if not is_traced(numbers) and (found := faults(problem)):
         raise InputError(found[0])
@@ -193,7 +200,7 @@ def _requirements(problem: Problem) -> list[tuple[Any, str]]:
         ]
         if earliest is not None:
             needs.append((start <= 0, f"{key}: a later start needs a fixed horizon. Drop one."))
-    return needs
+    return needs + model.requirements(parameters)
 
 
 def _table(argument: str, given: Any) -> Mapping[str, Any]:
@@ -208,6 +215,19 @@ def _number(key: str, value: Any) -> Any:
         remedy = " For many values, use sweep or jax.vmap." if many else ""
         raise InputError(f"{key}: expected one number, not {value!r}.{remedy}")
     return value if is_traced(value) else float(value)
+
+
+def _each(name: str, pieces: tuple[str, ...], given: Any) -> dict[str, Any]:
+    """A value for each group, from a list or from one for all."""
+    several = isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
+    values = list(given) if several else [given] * len(pieces)
+    if len(values) != len(pieces):
+        raise InputError(
+            f"parameters.{name}: give one number, or one for each of {len(pieces)} groups."
+        )
+    return {
+        piece: _number(f"parameters.{piece}", v) for piece, v in zip(pieces, values, strict=True)
+    }
 
 
 def _horizon(given: Any) -> tuple[Any, Any]:

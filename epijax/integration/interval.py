@@ -56,7 +56,7 @@ def begin(model: Model, parameters: Parameters) -> Progress:
     integrals = len(model.terms_of("running") + model.constraints_of("integral"))
     maxima = len(model.terms_of("peak") + model.constraints_of("path"))
     return Progress(
-        model.initial_state(parameters),
+        model.pack(model.initial_state(parameters)),
         (zero,) * integrals,
         (zero - jnp.inf,) * maxima,
         (zero,) * maxima,
@@ -143,7 +143,8 @@ def _cross_adaptive(
         integrals=tuple(map(jnp.zeros_like, start.integrals)),
         maxima=tuple(jnp.full_like(value, -jnp.inf) for value in start.maxima),
     )
-    probe = tuple(jnp.ones(()) / (1 + k) ** 0.5 for k in range(len(own.state)) if differentiated)
+    sizes = jnp.arange(1.0, 1 + len(stretch.carried)) ** -0.5
+    probe = stretch.model.pack(sizes) if differentiated else ()
     return lax.while_loop(lambda carry: carry[0] < 1, attempt, (jnp.zeros(()), own, probe))[1]
 
 
@@ -183,7 +184,8 @@ def _attempt(
     else:
         after, error = advance(state)
     ratios += [
-        jnp.abs(e) / (jnp.maximum(jnp.abs(a), jnp.abs(b)) + floor)
+        jnp.abs(e)
+        / (model.error_sizes(stretch.carried, jnp.maximum(jnp.abs(a), jnp.abs(b))) + floor)
         for e, a, b in zip(error.state, state, after.state, strict=True)
     ]
     ratios += [

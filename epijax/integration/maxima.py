@@ -76,4 +76,4 @@ def _maximum(a: Array, da: Array, b: Array, db: Array, bump: Array) -> Array:
 
 
 def largest(values: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.maximum, values)
+    return functools.reduce(jnp.maximum, (jnp.max(v) if v.ndim else v for v in values))

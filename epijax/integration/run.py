@@ -13,6 +13,7 @@ from ..declaration.model import Constraint, Scalars, Scope
 from ..declaration.policies import Schedule
 from ..declaration.problem import Problem
 from .interval import Integrator, Progress, begin, cross
+from .jumps import Jumps, make_room
 from .step import Stretch
 
 
@@ -27,6 +28,7 @@ class Run(NamedTuple):
     sizes: Scalars  # what each excess is measured against: as a rule, the bound
     accurate: Array
     effort: Array  # steps tried beyond one for each interval
+    jumps: tuple[Jumps, ...] = ()  # one entry if the run had pulses
 
     @property
     def violations(self) -> Scalars:
@@ -48,24 +50,31 @@ class Run(NamedTuple):
 
 def run(integrator: Integrator, problem: Problem, schedule: Schedule) -> Run:
     """Integrate `problem` under `schedule`, one interval after another."""
-    model, parameters, time = problem.model, problem.parameters, jnp.asarray(schedule.time)
+    schedule, timetable = make_room(problem, schedule) if schedule.pulses else (schedule, None)
+    model, time = problem.model, jnp.asarray(schedule.time)
+    parameters = model.prepare(problem.parameters)
 
     def interval(progress: Progress, inputs: Any) -> tuple[Progress, Any]:
-        start, length, held = inputs
-        controls = schedule.controls(problem, start, progress.state, held)
+        start, length, held, row = inputs
+        controls = model.pack(schedule.controls(problem, start, progress.state, held))
         stretch = Stretch(model, model.compartments, parameters, controls, start, length)
         after = cross(integrator, stretch, progress)
+        if timetable:
+            after = after._replace(state=timetable.apply(model, row, after.state))
         # Traced switch times leave empty intervals, whose controls never act.
         maxima = jax.tree.map(partial(jnp.where, length > 0), after.maxima, progress.maxima)
         return after._replace(maxima=maxima), (after.state, controls)
 
     first = begin(model, parameters)
-    inputs: Any = (time[:-1], jnp.diff(time), schedule.values)
+    rows = jnp.arange(time.size - 1) if timetable else None
+    inputs: Any = (time[:-1], jnp.diff(time), schedule.values, rows)
     last, (states, controls) = lax.scan(interval, first, inputs)
     states = tuple(jnp.concatenate([a[None], b]) for a, b in zip(first.state, states, strict=True))
 
     final = jnp.argmax(time[1:] >= time[-1] * (1 - 16 * rounding()))  # the last that is not empty
-    end = model.scope(parameters, time[-1], last.state, [u[final] for u in controls])
+    held = tuple(u[final] for u in controls)
+    end = model.packed_scope(parameters, time[-1], model.compartments, last.state, held)
+    scopes = partial(_at_each_time, problem, time, states, controls)
     integrals, maxima = iter(last.integrals), iter(last.maxima)
     found = {"running": integrals, "peak": maxima}
     terms = tuple(
@@ -78,17 +87,20 @@ def run(integrator: Integrator, problem: Problem, schedule: Schedule) -> Run:
         else limit.excess(end, next(integrals) if limit.kind == "integral" else None)
         for limit in model.constraints
     )
-    sizes = tuple(_size(problem, limit, time, states, controls) for limit in model.constraints)
+    sizes = tuple(_size(limit, time[-1], scopes) for limit in model.constraints)
     sizes, effort = lax.stop_gradient((sizes, last.attempts))
-    return Run(time, states, controls, terms, excess, sizes, last.accurate > 0, effort)
+    states, controls = (model.unpack(tuple(x.T for x in series)) for series in (states, controls))
+    outcome = Run(time, states, controls, terms, excess, sizes, last.accurate > 0, effort)
+    return timetable.complete(problem, outcome) if timetable else outcome
 
 
 def along(
     problem: Problem, read: Any, time: Array, states: Sequence[Array], controls: Sequence[Array]
 ) -> Any:
     """`read(scope)` at each time of a run. The last control is taken to hold at the end."""
+    model = problem.model
     held = [jnp.concatenate([u, u[-1:]]) for u in controls]
-    return jax.vmap(lambda t, x, u: read(problem.model.scope(problem.parameters, t, x, u)))(
+    return jax.vmap(lambda t, x, u: read(model.scope(problem.parameters, t, x, u)))(
         time, list(states), held
     )
 
@@ -101,16 +113,21 @@ def _path_excess(problem: Problem, limit: Constraint, found: Array) -> Array:
     return jnp.where(limit.sign * bound == jnp.inf, -jnp.inf, found)
 
 
-def _size(
-    problem: Problem, limit: Constraint, time: Array, states: Scalars, controls: Scalars
-) -> Array:
+def _at_each_time(
+    problem: Problem, time: Array, states: Scalars, controls: Scalars, read: Any
+) -> Any:
+    """As `along`, for packed series."""
+    model, parameters = problem.model, problem.model.prepare(problem.parameters)
+    held = tuple(jnp.concatenate([u, u[-1:]]) for u in controls)
+    return jax.vmap(
+        lambda t, x, u: read(model.packed_scope(parameters, t, model.compartments, x, u))
+    )(time, states, held)
+
+
+def _size(limit: Constraint, horizon: Array, at_each_time: Any) -> Array:
     """The bound of a constraint; if zero or infinite, the quantity's own size in this run."""
-    quantity, bound = along(
-        problem,
-        lambda scope: (jnp.abs(scope.of(limit.quantity)), jnp.abs(scope.of(limit.bound))),
-        time,
-        states,
-        controls,
+    quantity, bound = at_each_time(
+        lambda scope: (jnp.abs(scope.of(limit.quantity)), jnp.abs(scope.of(limit.bound)))
     )
     if limit.kind == "path":
         # A moving bound counts at its smallest, unless that is next to nothing.
@@ -118,5 +135,5 @@ def _size(
         size = jnp.maximum(jnp.min(bound), 1e-2 * jnp.max(finite))
     else:
         size = bound[-1]
-    own = jnp.max(quantity) * (time[-1] if limit.kind == "integral" else 1)
+    own = jnp.max(quantity) * (horizon if limit.kind == "integral" else 1)
     return jnp.where((size > 0) & (size < jnp.inf), size, jnp.where(own > 0, own, 1.0))

@@ -25,7 +25,8 @@ class Stretch(NamedTuple):
     """A span of time under constant controls.
 
     Only the compartments in `carried` are integrated. The controls come as an argument: looked
-    up by time, the last stage of a step would see the next interval's value.
+    up by time, the last stage of a step would see the next interval's value. They and the state
+    are packed: see `Model.pack`.
     """
 
     model: Model
@@ -39,13 +40,10 @@ class Stretch(NamedTuple):
         # Time stays just inside the stretch, so that a jump in t at either end is on one side.
         margin = rounding() ** 0.6
         t = self.start + (margin * self.length + (1 - 2 * margin) * elapsed)
-        values = {**self.parameters, "t": t}
-        values.update(zip(self.carried, state, strict=True))
-        values.update(zip(self.model.controls, self.controls, strict=True))
-        return Scope(self.model, values)
+        return self.model.packed_scope(self.parameters, t, self.carried, state, self.controls)
 
     def slopes(self, scope: Scope) -> Scalars:
-        return tuple(self.model.slope(scope, name) for name in self.carried)
+        return self.model.packed_slopes(scope, self.carried)
 
     def step(
         self, solver: Any, integrands: Integrands, state: Scalars, begin: Any, end: Any

@@ -43,7 +43,7 @@ class Trajectory(eqx.Module):
 
     @property
     def states(self) -> dict[str, Array]:
-        return dict(zip(self._problem.model.compartments, self._run.states, strict=True))
+        return self._problem.model.reported(self._run.states)
 
     @property
     def controls(self) -> dict[str, Array]:
@@ -150,6 +150,10 @@ class Result(eqx.Module):
     def scenarios(self) -> dict[str, Array]:
         """The values that a sweep varied."""
         values = {**self.problem.parameters, "horizon": self.problem.horizon}
+        for name in self._varied:
+            # A name for all groups shows in those that were not varied by themselves.
+            pieces = self.problem.model.pieces_of(name)
+            values[name] = values[min(pieces, key=self._varied.__contains__)]
         return {name: values[name] for name in self._varied}
 
     @property
