@@ -1,5 +1,6 @@
 """`simulate`: run a policy."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import diffrax
@@ -11,10 +12,12 @@ import numpy as np
 from ..configuration import compiled, warn_if_single
 from ..declaration.policies import PolicyLike, Schedule, as_schedule
 from ..declaration.problem import Problem, as_floats, is_valid
+from ..declaration.pulses import Pulse, as_pulses, faults, priced, requirements
 from ..errors import InputError
 from ..integration.interval import MAX_STEPS, Integrator
 from ..integration.run import run
 from ..integration.runge_kutta import as_solver
+from ..results.pulsed import simulated, tidied
 from ..results.result import Result
 from ..status import Status
 
@@ -25,6 +28,7 @@ def simulate(
     problem: Problem,
     policy: PolicyLike = None,
     *,
+    pulses: Sequence[Pulse] = (),
     solver: str | diffrax.AbstractSolver = "tsit5",
     steps: int | None = None,
 ) -> Result:
@@ -40,13 +44,18 @@ def simulate(
         policy: A plan's `policy`, a `Stepwise` or `Feedback` policy, or a dict that gives some
             controls a number, a value for each interval, or a formula of the time and state.
             It is read at the start of each interval and held. Controls left out rest.
+        pulses: Instantaneous transfers, each a `Pulse`. The result then has `moved` and
+            `shortfall`, and its trajectory has the time of each twice: before it and after.
         solver: "tsit5", "rk4", "dopri8", "stiff" (Kvaerno5), or any Diffrax solver.
         steps: A fixed number of steps for each interval; too few give the status "inaccurate".
             By default each interval takes one step, and is subdivided where that is too coarse.
     """
     integrator = choose_integrator(solver, steps)
     problem = as_floats(check_problem(problem))
-    return simulate_schedule(integrator, problem, as_schedule(problem, policy))
+    schedule = as_schedule(problem, policy).with_pulses(as_pulses(problem, pulses))
+    if schedule.pulses and (wrong := faults(problem, schedule.pulses, schedule.time[-1])):
+        raise InputError(wrong[0])
+    return tidied(simulate_schedule(integrator, problem, schedule))
 
 
 def check_problem(problem: Any) -> Problem:
@@ -80,16 +89,19 @@ def simulate_schedule(integrator: Integrator, problem: Problem, schedule: Schedu
 
 def _simulate_one(integrator: Integrator, fixed: Any, problem: Problem, arrays: Schedule) -> Result:
     feedback = eqx.combine(arrays.feedback, jax.tree.unflatten(*fixed))
-    schedule = Schedule(arrays.time, arrays.values, feedback)
-    outcome = run(integrator, problem, schedule)
+    schedule = Schedule(arrays.time, arrays.values, feedback, arrays.pulses)
+    outcome = run(integrator, priced(problem, schedule.pulses), schedule)
+    valid = is_valid(problem)
+    for holds, _ in requirements(problem, schedule.pulses, schedule.time[-1]):
+        valid &= holds
     # Fixed steps can blow up where the model does not.
     failure = Status.INVALID if integrator.steps is None else Status.INACCURATE
     code = jnp.select(
-        [~is_valid(problem), ~outcome.finite, ~outcome.accurate],
+        [~valid, ~outcome.finite, ~outcome.accurate],
         [int(Status.INVALID), int(failure), int(Status.INACCURATE)],
         int(Status.OK),
     )
-    return Result(problem, outcome.voided(code == Status.INVALID), code)
+    return simulated(problem, outcome.voided(code == Status.INVALID), code)
 
 
 _simulate = compiled(_simulate_one, static=2)
