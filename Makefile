@@ -25,6 +25,7 @@ bench: $(INSTALLED)
 
 experiments: $(INSTALLED)
 	$(BIN)/python -m experiments.papers.sir_icu
+	$(BIN)/python -m experiments.papers.sir_value
 	$(BIN)/python -m experiments.papers.svir
 	$(BIN)/python -m experiments.papers.siri
 
