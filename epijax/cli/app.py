@@ -15,8 +15,9 @@ from .optimize import optimize
 from .simulate import simulate
 from .sweep import sweep
 from .terminal import complain
+from .value import value
 
-_COMMANDS: tuple[Callable[..., int], ...] = (simulate, optimize, sweep, example)
+_COMMANDS: tuple[Callable[..., int], ...] = (simulate, optimize, sweep, value, example)
 _BAD_INPUT = 2
 # As a shell reports a program that SIGINT or SIGPIPE has ended.
 _INTERRUPTED = 130

@@ -1,0 +1,1 @@
+"""Dynamic programming on a grid: a monotone semi-Lagrangian scheme for the HJB equation."""
