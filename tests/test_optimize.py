@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import epijax as ej
-from experiments.judge import replay
+from epijax.files.problem_file import from_document
+from experiments.judge import best_known, replay
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 PROBLEMS = Path(__file__).parent / "problems"
@@ -70,7 +71,10 @@ def test_shipped_configs_meet_the_continuous_optima(config, changes, optimum):
 
 @pytest.mark.parametrize(
     "name",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in sorted(IPOPT)],
+    [
+        name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
+        for name in sorted(IPOPT)
+    ],
 )
 def test_hard_problems_match_ipopt_and_survive_a_replay(name):
     path = PROBLEMS / f"{name}.toml"
@@ -174,3 +178,39 @@ def test_a_problem_with_nothing_to_optimise_is_refused(missing, complaint):
 def test_a_senseless_tolerance_is_refused(problem, tolerance):
     with pytest.raises(ej.InputError, match="tolerance"):
         ej.optimize(problem, tolerance=tolerance)
+
+
+def variant(**tables):
+    """The shipped problem on a coarser grid, with some tables swapped."""
+    document = tomllib.loads((CONFIGS / "icu_distancing.toml").read_text())
+    return document | {"time": {"horizon": 100, "intervals": 50}} | tables
+
+
+@pytest.mark.parametrize(
+    "penalty", ["100 * max(I - cap, 0)", pytest.param("0.2 * (I > cap)", marks=pytest.mark.slow)]
+)
+def test_a_steep_penalty_with_a_kink_or_a_jump_acts_as_the_limit(penalty):
+    limited = variant(cost={"running": {"effort": "u**2"}})
+    priced = variant(cost={"running": {"effort": "u**2", "overflow": penalty}}, constraints={})
+    plan = ej.optimize(from_document(priced))
+    assert plan.status == "optimal"
+    assert plan.cost == pytest.approx(best_known(limited, tolerance=1e-5).cost, rel=1e-3)
+
+
+def test_unchecked_growth_does_not_loosen_the_tolerances():
+    # Doing nothing costs 1e43 or more. Holding I at its first value takes u = 1 - gamma / beta.
+    flows = {
+        "infection": {"to": "I", "flux": "beta * (1 - u) * I"},
+        "recovery": {"from": "I", "per_capita": "gamma"},
+    }
+    document = variant(
+        model={"compartments": ["I"], "flows": flows},
+        initial={"I": 0.01},
+        time={"horizon": 400, "intervals": 50},
+        controls={"u": {"min": 0, "max": 0.7}},
+        cost={"running": {"effort": "u**2", "ill": "I"}},
+    )
+    for beta in (0.5, 0.8):
+        plan = ej.optimize(from_document(document).replace(beta=beta))
+        assert plan.status == "optimal" and ej.pontryagin(plan).ok
+        assert plan.cost < 400 * ((1 - 0.25 / beta) ** 2 + 0.01)

@@ -15,7 +15,7 @@ import numpy as np
 from ..configuration import is_traced
 from ..errors import InputError, suggest
 from .densities import gamma_pdf, lognormal_pdf, weibull_pdf
-from .kinks import KINKS, kink
+from .kinks import KINKS, compare, kink, width_for
 from .lambertw import lambertw
 
 Values = Mapping[str, Any]
@@ -182,8 +182,12 @@ class _Builder:
                 return lambda values: apply(left(values), right(values))
             case ast.Compare():
                 sides = [build(side) for side in (node.left, *node.comparators)]
-                self.compared.append(self._names_in([node]))
-                return functools.partial(_compare, [_COMPARISONS[type(o)] for o in node.ops], sides)
+                self.compared.append(names := self._names_in([node]))
+                tests = [_COMPARISONS[type(sense)] for sense in node.ops]
+                terms = [
+                    build(t) for side in (node.left, *node.comparators) for t in _summands(side)
+                ]
+                return functools.partial(compare, tests, sides, terms, names)
             case ast.Call(func=ast.Name(id=placeholder), keywords=[]):
                 return self._call(self.words[int(placeholder[1:])], node.args, build)
         raise InputError(
@@ -209,7 +213,8 @@ class _Builder:
         arguments = [build(node) for node in nodes]
         if name == "where":
             test, yes, no = arguments
-            return functools.partial(_where, test, yes, no)
+            blends = self._names_in(nodes[:1]) if isinstance(nodes[0], ast.Compare) else ()
+            return functools.partial(_where, test, yes, no, blends)
         if name == "total":
             return functools.partial(_total, arguments[0])
         if name in KINKS:
@@ -224,17 +229,12 @@ class _Builder:
 
 
 def _summands(node: ast.expr) -> list[ast.expr]:
-    """The terms of a sum that hold no function, whose sizes say how large the sum can be."""
+    """The terms of a sum that are plain arithmetic, whose sizes say how large the sum can be."""
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
         return _summands(node.left) + _summands(node.right)
-    return [] if any(isinstance(part, ast.Call) for part in ast.walk(node)) else [node]
-
-
-def _compare(tests: list[Callable[..., Any]], sides: list[_Node], values: Values) -> Any:
-    """1 where a chain of comparisons holds, else 0."""
-    found = [side(values) for side in sides]
-    holds = (test(a, b) for test, a, b in zip(tests, found, found[1:], strict=False))
-    return jnp.where(functools.reduce(operator.and_, holds), 1.0, 0.0)
+    return (
+        [] if any(isinstance(part, ast.Call | ast.Compare) for part in ast.walk(node)) else [node]
+    )
 
 
 def _total(node: _Node, values: Values) -> Any:
@@ -243,9 +243,15 @@ def _total(node: _Node, values: Values) -> Any:
     return node(values) if over_groups is None else over_groups(node)
 
 
-def _where(test: _Node, yes: _Node, no: _Node, values: Values) -> Any:
-    holds = jnp.not_equal(test(values), 0)
-    return jnp.where(holds, yes(_Branch(values, holds)), no(_Branch(values, ~holds)))
+def _where(test: _Node, yes: _Node, no: _Node, blends: tuple[str, ...], values: Values) -> Any:
+    """`blends` are the names in the test, if that is a comparison and so may be rounded off."""
+    share = test(values)
+    if width_for(values, blends) is None:
+        holds = jnp.not_equal(share, 0)
+        return jnp.where(holds, yes(_Branch(values, holds)), no(_Branch(values, ~holds)))
+    some, not_all = share > 0, share < 1
+    first = jnp.where(some, yes(_Branch(values, some)), 0)
+    return share * first + (1 - share) * jnp.where(not_all, no(_Branch(values, not_all)), 0)
 
 
 class _Branch(dict[str, Any]):

@@ -202,8 +202,12 @@ class Model:
 
     @property
     def kinked(self) -> bool:
-        """Whether any text uses min, max or abs."""
-        return any(getattr(formula, "kinked", False) for formula in self.formulas)
+        """Whether any text has a kink, or a jump that a plan can move."""
+        tests = self.inputs(
+            n for f in self.formulas for ns in getattr(f, "compared", ()) for n in ns
+        )
+        jumps = not tests.isdisjoint({*self.compartments, *self.controls})
+        return jumps or any(getattr(formula, "kinked", False) for formula in self.formulas)
 
     @property
     def event_times(self) -> set[str]:

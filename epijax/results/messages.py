@@ -18,9 +18,8 @@ def explain(problem: Problem, run: Run, status: Status, optimised: bool) -> str:
         case Status.NOT_CONVERGED:
             return (
                 "The optimiser stopped before the first-order conditions held; this is its last "
-                "plan, not an optimum. The usual causes are a jump (where, a comparison) in a state "
-                "or control, a kink in a Python function, or a cost with an infinite slope such "
-                "as sqrt(u). Smooth it, or try several starts."
+                "plan, not an optimum. The usual causes are a kink or a jump in a Python function, "
+                "or a cost with an infinite slope such as sqrt(u). Smooth it, or try more starts."
             )
         case Status.INACCURATE if optimised:
             return (

@@ -126,8 +126,12 @@ def _pieces(program: Program, decisions: Array, tolerances: Tolerances) -> tuple
     *_, (values, errors, bulges, stiffness) = lax.fori_loop(
         0, program.steps, step, (program.initial[:carried], probe, records)
     )
-    sound = jnp.where(values < 1e30, values, 0)
-    floor = jnp.max(sound[:, :carried], 0) * (1e-9 if is_double() else 1e-4)
+    sound = jnp.where(values < jnp.inf, values, 0)
+    population = lane_max(jnp.abs(program.initial))
+    largest = jnp.minimum(
+        jnp.max(sound[:, :carried], 0), jnp.where(population > 0, population, jnp.inf)
+    )
+    floor = largest * (1e-9 if is_double() else 1e-4)
     integrals = jnp.broadcast_to(jnp.sum(sound[:, carried:], 0), sound[:, carried:].shape)
     sizes = jnp.concatenate([sound[:, :carried] + floor, integrals], 1)
     error = jnp.where(lengths > 0, jnp.max(errors / (sizes + 1e-30), 1), 0)
@@ -135,7 +139,8 @@ def _pieces(program: Program, decisions: Array, tolerances: Tolerances) -> tuple
     wanted = jnp.maximum(jnp.exp(0.2 * jnp.log(error / tolerances.step)), jnp.sqrt(overshoot))
     wanted = jnp.maximum(wanted, stiffness[:, 0] / _STABLE)
     # After a step that has blown up, the estimates say only that steps are too long.
-    lost = lax.cummax(jnp.where(error < 1, 0, 1), 0) > 0
+    blown = jnp.isnan(error) | ((error > 0.5) & (stiffness[:, 0] > _STABLE))
+    lost = lax.cummax(blown.astype(jnp.int32), 0) > 0
     pieces = jnp.where(lost, 4, jnp.clip(jnp.ceil(jnp.nan_to_num(wanted)), 1, _MOST_PIECES))
     pieces = jnp.where(lengths > max(1e-9, 1e2 * rounding()), pieces, lengths > 0)
     return pieces.astype(jnp.int32), lane_max(error)

@@ -15,6 +15,8 @@ from .program import Box
 from .transcription import Numbers, Transcription
 
 _MOST_RETREATS = 8
+# A start is out of control if the population grows, or a limit is passed, by this factor.
+_RUNAWAY = 1e3
 
 
 class Start(NamedTuple):
@@ -54,9 +56,7 @@ def ranges(form: Transcription, problem: Problem) -> tuple[Array, Array]:
 def survey(form: Transcription, problem: Problem, start: Start) -> Survey:
     """Run "no intervention" and the starting plan, and take the scales from them."""
     model, parameters, zero = problem.model, problem.parameters, jnp.zeros(())
-    low, high, rest, begins = (
-        stack(model.setting(which, parameters), zero) for which in ("min", "max", "rest", "start")
-    )
+    low, high, rest, begins = _settings(problem)
     guess = jnp.where(
         jnp.isnan(start.controls), low + start.position * (high - low), start.controls
     )
@@ -68,23 +68,7 @@ def survey(form: Transcription, problem: Problem, start: Start) -> Survey:
             jnp.where(jnp.isnan(start.end), default, start.end), problem.earliest_end, end
         )
 
-    # With loose bounds the middle can be absurd, and very stiff: retreat from it towards rest.
-    def look(carry: Any) -> Any:
-        k, _, idle, _ = carry
-        share = jnp.where(k == 0, 0.0, 0.125 ** (k - 1.0))
-        seen = _summary(replay(problem, start.grid, rest + share * (guess - rest), end))
-        idle = pick(k == 0, seen, idle)
-        fit = seen.finite & (given | (seen.effort <= 4 * (idle.effort + len(guess))))
-        return k + 1, (k > 0) & fit, idle, seen
-
-    each_limit = (zero,) * len(model.constraints)
-    blank = _Summary(guess, (zero,) * len(model.terms), each_limit, each_limit, zero, zero > 0)
-    valid = is_valid(problem)
-    _, _, idle, seen = lax.while_loop(
-        lambda carry: valid & ~carry[1] & (carry[0] <= _MOST_RETREATS),
-        look,
-        (jnp.array(0), jnp.array(False), blank, blank),
-    )
+    idle, seen = _look_around(problem, start.grid, end, guess, given)
 
     def typical(of_idle: Array, of_start: Array) -> Array:
         size = jnp.maximum(jnp.where(jnp.isfinite(of_idle), of_idle, 0), of_start)
@@ -118,7 +102,7 @@ def survey(form: Transcription, problem: Problem, start: Start) -> Survey:
         if model.inputs((*limit.quantity.names, *limit.bound.names)).isdisjoint(model.controls)
     ]
     doomed = jnp.nanmax(jnp.stack([zero, *fixed]))
-    return Survey(numbers, box, decisions, reference, valid & seen.finite, doomed)
+    return Survey(numbers, box, decisions, reference, seen.finite, doomed)
 
 
 class _Summary(NamedTuple):
@@ -128,10 +112,53 @@ class _Summary(NamedTuple):
     violations: tuple[Array, ...]
     effort: Array
     finite: Array
+    runaway: Array
+
+
+def _settings(problem: Problem) -> list[Array]:
+    each = (problem.model.setting(k, problem.parameters) for k in ("min", "max", "rest", "start"))
+    return [stack(values, jnp.zeros(())) for values in each]
+
+
+def _look_around(
+    problem: Problem, grid: Array, end: Array, guess: Array, given: Array
+) -> tuple[_Summary, _Summary]:
+    """The runs of no intervention and of the start: `guess`, unless that is hopeless.
+
+    With loose bounds the middle of a range can be absurd, and very stiff: retreat towards rest.
+    Where it lets the epidemic run away, Newton's method would gain a factor e a step: go further.
+    """
+    model, zero, (low, high, rest, _) = problem.model, jnp.zeros(()), _settings(problem)
+
+    def look(carry: Any) -> Any:
+        k, share, idle, best = carry
+        controls = jnp.clip(rest + share * (guess - rest), low, high)
+        seen = _summary(replay(problem, grid, controls, end))
+        idle = pick(k == 0, seen, idle)
+        fit = seen.finite & (given | (seen.effort <= 4 * (idle.effort + len(guess))))
+        best = pick((share > 1) & ~(fit & (seen.runaway < best.runaway / 10)), best, seen)
+        further = (share == 1) & ~given & (seen.runaway > _RUNAWAY)
+        done = (share > 1) | (fit & ~further) | (k > _MOST_RETREATS)
+        share = jnp.select([k == 0, done, fit], [1.0, jnp.nan, 1.9], share / 8)
+        return k + 1, share, idle, best
+
+    terms, limits = (zero,) * len(model.terms), (zero,) * len(model.constraints)
+    blank = _Summary(guess, terms, limits, limits, zero, zero > 0, zero)
+    first = (jnp.array(0), jnp.where(is_valid(problem), zero, jnp.nan), blank, blank)
+    return lax.while_loop(lambda carry: ~jnp.isnan(carry[1]), look, first)[2:]
 
 
 def _summary(outcome: Run) -> _Summary:
     controls = stack(outcome.controls, outcome.time[1:]).T
+    sizes = jnp.max(jnp.abs(jnp.stack(outcome.states)), 0)
+    growth = jnp.where(sizes[0] > 0, jnp.max(sizes) / sizes[0], 0)
+    runaway = jnp.max(jnp.stack([growth, *outcome.violations]))
     return _Summary(
-        controls, outcome.terms, outcome.sizes, outcome.violations, outcome.effort, outcome.finite
+        controls,
+        outcome.terms,
+        outcome.sizes,
+        outcome.violations,
+        outcome.effort,
+        outcome.finite,
+        runaway,
     )

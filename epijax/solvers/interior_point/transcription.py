@@ -51,7 +51,7 @@ class Transcription:
 
     @property
     def carried(self) -> tuple[str, ...]:
-        return self.model.relevant or self.model.compartments[:1]
+        return self.model.relevant or self.model.compartments
 
     @property
     def peaks(self) -> tuple[Term, ...]:
