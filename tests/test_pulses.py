@@ -137,6 +137,23 @@ def test_a_shortfall_is_reported_and_feedback_reads_the_state_after():
     assert "asks for" not in ej.simulate(PROBLEM, policy, pulses=[pulse]).message
 
 
+@pytest.mark.slow
+def test_a_sweep_varies_the_time_and_the_size():
+    scenarios = {"day": [0, 7.3, 20, 40, 41], "size": [0.1, 0.2, 0.3, 0.4, 0.5]}
+    pulses = both("day", "size", 25, 0.02)
+    runs = ej.sweep(ej.simulate, PROBLEM, scenarios, policy=POLICY, pulses=pulses)
+    terms = [reference(*row, 25, 0.02)[0] for row in zip(*scenarios.values(), strict=True)][:4]
+    table = runs.to_dataframe()
+    assert table.status.tolist() == ["ok"] * 4 + ["invalid"]
+    assert "outside the run" in runs[4].message
+    for name in terms[0]:
+        assert table[name][:4].tolist() == pytest.approx([row[name] for row in terms], abs=1e-6)
+    assert runs.moved.shape == (5, 2)
+    again = ej.sweep(ej.simulate, PROBLEM, scenarios, policy=runs.policy)
+    assert again.cost[:4] == pytest.approx(runs.cost[:4], abs=1e-6)
+    assert "fan" in figures(runs) and runs.to_xarray().sizes["scenario"] == 5
+
+
 def cost(numbers):
     return ej.simulate(PROBLEM, POLICY, pulses=both(*numbers)).cost
 

@@ -32,6 +32,8 @@ def pontryagin(result: Result, *, tolerance: float = 1e-4) -> Report:
     _check_single(result)
     if result.status in ("invalid", "inaccurate"):
         raise InputError(f"this result is {result.status}, so it has no costates. {result.message}")
+    if result._run.jumps:
+        raise InputError("the report does not cover pulses. Simulate without them.")
     problem, model = result.problem, result.problem.model
     prices = Prices.none()
     if model.constraints or model.terms_of("peak"):

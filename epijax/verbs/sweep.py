@@ -15,8 +15,10 @@ from ..blocks import block_size, count_rows, map_blocks, repeat_rows, take_rows
 from ..configuration import compiled, is_staging, is_traced
 from ..declaration.policies import Stepwise, as_schedule
 from ..declaration.problem import Problem, as_floats, with_fields
+from ..declaration.pulses import as_pulses
 from ..errors import InputError, suggest
 from ..integration.interval import Integrator
+from ..results.pulsed import simulated
 from ..results.result import Result
 from ..solvers.multistart import ranking
 from .optimize import METHODS, TOLERANCE, as_result, check_options, optimize, solve_starts
@@ -65,8 +67,10 @@ def sweep(
     if is_traced((check_problem(problem), options)) or is_staging():
         raise InputError("sweep cannot be traced. Under jit or grad, use jax.vmap over the verb.")
 
-    given = as_scenarios(scenarios, [*problem.model.parameters, "horizon"])
-    columns = as_floats(given)
+    given = as_scenarios(scenarios, [*problem.model.settable, "horizon"])
+    # A column for one group takes precedence over one for all.
+    each = {own: given[name] for name in given for own in problem.model.pieces_of(name)}
+    columns = as_floats(each | given)
     count, problem = count_rows(columns), as_floats(problem)
     many = repeat_rows(problem, count)
     many = with_fields(
@@ -109,13 +113,15 @@ def _simulate_all(
     block: int | None,
     advance: Advance,
     policy: Any = None,
+    pulses: Any = (),
     **options: Any,
 ) -> Result:
     integrator, own = choose_integrator(**options), is_one_each(policy, many)
     # Scenarios that share their times share one schedule, which is laid out once.
     alike = not own and np.all(many.horizon == problem.horizon)
     shared = as_schedule(problem, policy) if alike else policy
-    arrays, fixed = eqx.partition(None if own else shared, eqx.is_array_like)
+    common = (None if own else shared, as_pulses(problem, pulses))
+    arrays, fixed = eqx.partition(common, eqx.is_array_like)
     leaves, structure = jax.tree.flatten(fixed)
     static = (integrator, bool(alike), structure, tuple(leaves))
     size = block or block_size(len(many.horizon), on_cpu=256, on_accelerator=65536)
@@ -125,18 +131,18 @@ def _simulate_all(
         size,
         lambda done: advance(len(done[1])),
     )
-    return Result(many, *found)
+    return simulated(many, *found)
 
 
 def _simulate_rows(
     static: tuple[Integrator, bool, Any, Any], arrays: Any, problems: Problem, policies: Any
 ) -> Any:
     integrator, alike, structure, leaves = static
-    shared = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
+    shared, pulses = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
 
     def one(problem: Problem, own: Stepwise | None) -> Any:
         schedule = shared if alike else as_schedule(problem, shared if own is None else own)
-        result = simulate_schedule(integrator, problem, schedule)
+        result = simulate_schedule(integrator, problem, schedule.with_pulses(pulses))
         return result._run, result._code
 
     return jax.vmap(one)(problems, policies)
