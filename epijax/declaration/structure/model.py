@@ -157,7 +157,7 @@ class StructuredModel(Model):
     @functools.cached_property
     def relevant(self) -> tuple[str, ...]:
         base = self.structure.base
-        return self.structure.split_all(base.relevant or base.compartments[:1])
+        return self.structure.split_all(base.relevant)
 
     @property
     def settable(self) -> tuple[str, ...]:

@@ -131,7 +131,9 @@ def _matrix(key: str, given: Any, groups: tuple[str, ...]) -> np.ndarray:
             f"for each group. {_ORIENTATION[key]}"
         )
     if np.any(matrix < 0):
-        raise InputError(f"strata.{key}: an entry is negative. Write 0 or more. {_ORIENTATION[key]}")
+        raise InputError(
+            f"strata.{key}: an entry is negative. Write 0 or more. {_ORIENTATION[key]}"
+        )
     return matrix
 
 

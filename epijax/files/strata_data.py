@@ -1,0 +1,161 @@
+"""Read the populations of groups, and the matrices between them."""
+
+import csv
+import itertools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..declaration.structure.groups import band_of, in_order
+from ..errors import InputError
+from .numbers import looks_numeric, to_numbers
+from .tables import _COMMENT, _UNNAMED, _is_empty, _split
+from .text import PathLike, naming, read_text
+
+_MAX_MEGABYTES = 10
+_MAX_LINES = 2000
+# A comma may be a decimal mark and a space part of a name, so they come last.
+_DELIMITERS = ";\t|, "
+_HEADINGS = re.compile(r"(age|group|band|region|name|label)s?([ _].*)?", re.IGNORECASE)
+
+Rows = dict[int, list[str]]  # the cells of each line
+
+
+def read_population(path: PathLike) -> dict[str, float]:
+    """The size of each group, or of each year of age, from rows of a label and a number."""
+    with naming(path):
+        rows, plain = _read_cells(path)
+        body = _below_header(rows)
+        # pandas and R save their row numbers in front.
+        if all(len(cells) == 3 for cells in body.values()) and _counts(body):
+            body = {line: cells[1:] for line, cells in body.items()}
+        seen: set[str] = set()
+        for line, cells in body.items():
+            if len(cells) != 2 or not all(cells):
+                raise InputError(
+                    f"line {line}: expected a group and its size, not {_shown(cells)}. Keep two "
+                    "columns: add up any others, such as sexes. Decimal commas need semicolons "
+                    "between cells, and a note needs # in front."
+                )
+            if cells[0].casefold() in ("total", "all", "sum", "all ages"):
+                raise InputError(f"line {line}: {cells[0]!r} counts people twice. Remove the row.")
+            if cells[0] in seen:
+                raise InputError(f"line {line}: {cells[0]!r} appears twice. Keep one row.")
+            seen.add(cells[0])
+        sizes = _numbers(body, 1, plain)[:, 0]
+        return {cells[0]: float(size) for cells, size in zip(body.values(), sizes, strict=True)}
+
+
+def read_matrix(path: PathLike, groups: Sequence[str]) -> np.ndarray:
+    """A row and a column for each of `groups`: by label if there are any, else in their order."""
+    with naming(path):
+        rows, plain = _read_cells(path)
+        rows = dict(itertools.dropwhile(lambda row: _is_title(row[1], groups), rows.items()))
+        size, header = len(groups), []
+        top = next(iter(rows.values()), [])
+        # A number in the corner shows a matrix that is one too large, not one with labels.
+        if len(rows) == size + 1 and not (len(top) > size and looks_numeric(top[0])):
+            header = rows.pop(min(rows))
+        if len(rows) != size:
+            raise InputError(
+                f"found {len(rows)} rows, counting any header, for {size} groups. Give a row and "
+                "a column for each group, and begin notes with #. If the population is by year "
+                "of age, sum it into the matrix's groups with bands."
+            )
+        labelled = len(rows[min(rows)]) == size + 1
+        for line, cells in rows.items():
+            if len(cells) != size + labelled:
+                raise InputError(
+                    f"line {line}: {_shown(cells)} has {len(cells)} cell(s). Give {size} numbers "
+                    "in each row, with a label in front of all rows or none. Decimal commas need "
+                    "semicolons between cells."
+                )
+        if len(header) == size + 1 and labelled:
+            header = header[1:]
+        if header and len(header) != size:
+            raise InputError(
+                f"the header {_shown(header)} does not have {size} labels. Give one for each group."
+            )
+        labels = [cells[0] for cells in rows.values()] if labelled else []
+        return in_order(_numbers(rows, int(labelled), plain), labels, header, groups)
+
+
+def _read_cells(path: PathLike) -> tuple[Rows, bool]:
+    """The lines that hold anything, and whether the file is ordinary CSV."""
+    lines = {}
+    for number, line in enumerate(read_text(path, _MAX_MEGABYTES).split("\n"), start=1):
+        if _is_empty(line) or _COMMENT.match(line) or re.fullmatch('"?sep=."?', line):
+            continue
+        if len(lines) == _MAX_LINES or len(line) > csv.field_size_limit():
+            raise InputError(
+                f"line {number}: it is too long, or past the limit of {_MAX_LINES} rows. "
+                "Check that it is the right file."
+            )
+        lines[number] = line
+    if not lines:
+        raise InputError("it holds no numbers. Check that it is the right file.")
+
+    def splits(mark: str) -> bool:
+        widths = [len(_split(line, mark)) for line in lines.values()]
+        return 2 * sum(width > 1 for width in widths) >= len(widths)
+
+    mark = next(filter(splits, _DELIMITERS), ",")
+    rows = {number: _split(line, mark) for number, line in lines.items()}
+    margin = min(len(list(itertools.takewhile(lambda c: not c, cells))) for cells in rows.values())
+    for cells in rows.values():
+        del cells[:margin]
+        while cells and not cells[-1]:
+            cells.pop()
+    return {number: cells for number, cells in rows.items() if cells}, mark in ", "
+
+
+def _is_title(cells: list[str], groups: Sequence[str]) -> bool:
+    """Words that are too few for a row."""
+    return len(cells) < len(groups) and not looks_numeric(cells[0]) and cells[0] not in groups
+
+
+def _below_header(rows: Rows) -> Rows:
+    """Without the titles and the one header, if the population has any."""
+    body = dict(itertools.dropwhile(lambda row: len(row[1]) == 1, rows.items()))
+    # Where a size is missing, the first row is as short as a title.
+    for line in sorted(rows.keys() - body.keys()):
+        if band_of(rows[line][0]) and body:
+            raise InputError(f"line {line}: {rows[line][0]!r} has no size. Give it one.")
+    if body:
+        first, *others = body.values()
+        # A column of sizes is often named after its year.
+        ages = all(band_of(cells[0]) for cells in others) and not band_of(first[0])
+        year = re.fullmatch(r"(19|20)\d\d", first[-1]) and (ages or _HEADINGS.fullmatch(first[0]))
+        words = not re.match(r"[-+−.\d]|(nan?|#?n/a)$", first[-1], re.IGNORECASE)
+        if year or words or _UNNAMED.fullmatch(first[0]):
+            del body[min(body)]
+    if not body:
+        raise InputError("found no groups. Give a row for each, with its name and its size.")
+    return body
+
+
+def _counts(rows: Rows) -> bool:
+    """Whether the first column numbers the rows, beside one that names them."""
+    firsts, seconds = ([cells[k] for cells in rows.values()] for k in (0, 1))
+    runs = [[str(first + k) for k in range(len(rows))] for first in (0, 1)]
+    # Ages 0, 1, 2 beside two columns of sizes are not that.
+    names = seconds[:-1]  # the last may be as in 85+
+    return firsts in runs and (names == runs[0][:-1] or not all(map(looks_numeric, names)))
+
+
+def _numbers(rows: Rows, skipped: int, plain: bool) -> np.ndarray:
+    table = pd.DataFrame([cells[skipped:] for cells in rows.values()], list(rows), dtype=object)
+    table.columns += skipped + 1
+    values = np.stack(list(to_numbers(table, plain).values()), axis=1)
+    for row, column in np.argwhere(~(np.isfinite(values) & (values >= 0))):
+        raise InputError(
+            f"line {table.index[row]}, column {table.columns[column]}: "
+            f"{table.iat[row, column]!r} is missing, negative or endless. Write 0 or more."
+        )
+    return values
+
+
+def _shown(cells: list[str]) -> str:
+    return repr(" | ".join(cells)[:60])
