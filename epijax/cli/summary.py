@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from ..results.grouped import groups_of, merged, shares_of, stacked, tightest
 from ..results.result import Result
 from .terminal import say, show_table
 
 _FAILURES_SHOWN = 3
+_GROUPS_SHOWN = 20
 
 
 def summarise(result: Result) -> None:
@@ -15,16 +17,34 @@ def summarise(result: Result) -> None:
         return
     terms = [(name, float(value)) for name, value in result.terms.items()]
     show_table(("cost", "value"), [*terms, ("total", float(result.cost))])
+    model, violations = result.problem.model, result.violations
     show_table(
         ("limit", "room to spare"),
-        [(name, f"{-float(share):z.2%}") for name, share in result.violations.items()],
+        [(name, f"{-float(violations[name]):z.2%}") for name in tightest(model, violations)],
     )
     trajectory, rows = result.trajectory, []
     time = np.asarray(trajectory.time)
-    for name, series in {**trajectory.states, **trajectory.controls}.items():
-        values = np.asarray(series)
+    whole = merged(model, trajectory.states) | merged(model, trajectory.controls, mean=True)
+    for name, values in whole.items():
         rows.append((name, values[0], values.max(), time[values.argmax()], values[-1]))
     show_table(("", "at 0", "highest", "at time", f"at {time[-1]:.6g}"), rows)
+    if groups_of(model):
+        _summarise_groups(result)
+
+
+def _summarise_groups(result: Result) -> None:
+    """A row for each group: where it ends, and how much it uses each control of its own."""
+    model, trajectory = result.problem.model, result.trajectory
+    groups, time = groups_of(model), np.asarray(trajectory.time)
+    columns = {"share": [f"{share:.1%}" for share in shares_of(model)]}
+    for name, x in stacked(model, trajectory.states).items():
+        columns[f"{name} at end"] = [f"{value:.4g}" for value in x[:, -1]]
+    for name, u in stacked(model, trajectory.controls).items():
+        columns[f"mean {name}"] = [f"{value:.3g}" for value in u @ np.diff(time) / time[-1]]
+    rows = list(zip(groups, *columns.values(), strict=True))
+    show_table(("group", *columns), rows[:_GROUPS_SHOWN])
+    if len(rows) > _GROUPS_SHOWN:
+        say(f"\n{len(rows) - _GROUPS_SHOWN} more groups. --json and --out give them all.")
 
 
 def summarise_sweep(result: Result) -> None:

@@ -49,10 +49,11 @@ def sweep(
     if chosen and job != "optimize":
         raise InputError(f"--{min(chosen)}: only --job optimize uses it. Drop one of the two.")
     problem = options.open_problem(file, settings)
-    names = [*problem.model.parameters, "horizon"]
+    names = [*problem.model.settable, "horizon"]
     columns = choose_scenarios(names, scenarios, grid, sample, count, seed)
+    varied = {own for name in columns for own in problem.model.pieces_of(name)}
     for name in options.assignments("--set", settings, "NAME=VALUE"):
-        if name in columns:
+        if all(own in varied for own in problem.model.pieces_of(name)):
             raise InputError(f"--set: the scenarios vary {name!r} too. Keep one of the two.")
     if control:
         chosen["policy"] = options.policy_from(problem, control)

@@ -38,11 +38,17 @@ class Report:
 
     @property
     def states(self) -> dict[str, np.ndarray]:
-        return self._series(self._model.compartments, self._found.points.states)
+        return self._model.reported(tuple(_at_nodes(self._found.points.states).T))
 
     @property
     def costates(self) -> dict[str, np.ndarray]:
-        return self._series(self._model.compartments, self._found.points.costates)
+        """For a compartment with ages, the mean over the people in it."""
+        points, reported = self._found.points, self._model.reported
+        if (names := tuple(self.states)) == self._model.compartments:
+            return self._series(names, points.costates)
+        people = np.abs(_at_nodes(points.states).T) + 1e-30
+        sums = reported(tuple(people * _at_nodes(points.costates).T))
+        return {name: sums[name] / count for name, count in reported(tuple(people)).items()}
 
     @property
     def controls(self) -> dict[str, np.ndarray]:

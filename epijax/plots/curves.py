@@ -8,6 +8,7 @@ import numpy as np
 from ..declaration.model import Constraint
 from ..declaration.problem import Problem, with_fields
 from ..integration.run import along
+from ..results.grouped import tightest
 from ..results.labelled import concrete
 from ..results.result import Result
 from ..verbs.simulate import simulate
@@ -68,7 +69,7 @@ def limit_curves(result: Result, limit: Constraint) -> tuple[np.ndarray, np.ndar
         result.problem,
         lambda scope: (scope.of(limit.quantity), scope.of(limit.bound)),
         time,
-        [ends(x) for x in trajectory.states.values()],
+        [ends(x) for x in result._run.states],
         held,
     )
     quantity, bound = map(np.asarray, sides)
@@ -76,6 +77,13 @@ def limit_curves(result: Result, limit: Constraint) -> tuple[np.ndarray, np.ndar
         areas = np.diff(time) * (quantity[1:] + quantity[:-1]) / 2
         quantity = np.concatenate([[0], np.cumsum(areas)])
     return time, quantity, bound
+
+
+def shown_limits(result: Result) -> list[Constraint]:
+    """The constraints. One that holds in each group is shown where it is tightest."""
+    model = result.problem.model
+    names = tightest(model, result.violations)
+    return [limit for limit in model.constraints if limit.name in names]
 
 
 def limit_title(limit: Constraint) -> str:

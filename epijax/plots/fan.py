@@ -10,17 +10,22 @@ from matplotlib.colors import to_rgb
 
 from ..declaration.model import Constraint
 from ..errors import InputError
+from ..results.grouped import base_of, groups_of, stacked
 from ..results.labelled import shared_time
 from ..results.result import Result, evaluate
 from . import page
-from .curves import TOLERANCE, limit_title, tidy_controls
+from .curves import TOLERANCE, limit_title, shown_limits, tidy_controls
+from .groups import draw_groups
 from .page import BLUE, Page, Panel
 
 
 def fan(
     result: Result, names: Sequence[str] | None = None, bands: Sequence[float] = (0.5, 0.9)
 ) -> Page:
-    """A panel for each of `names`, or else for each compartment, control and path constraint."""
+    """A panel for each of `names`, or else for each compartment, control and path constraint.
+
+    Compartments show as totals, and a control that each group has as its medians.
+    """
     model = result.problem.model
     if not all(0 < share <= 1 for share in np.atleast_1d(bands)):
         raise InputError(f"bands: expected shares from 0 to 1, such as (0.5, 0.9), not {bands!r}.")
@@ -28,11 +33,17 @@ def fan(
         return Page([Axes.set_axis_off], f"No scenario to show. {_left_out(result)}", alarm=True)
     good = result[np.asarray(result.ok)]
     chart = _Chart(good, sorted(np.atleast_1d(bands), reverse=True))
-    chosen = [names] if isinstance(names, str) else names or (*model.compartments, *model.controls)
-    series = {name: good.trajectory[name] for name in chosen} | tidy_controls(good)
-    panels: list[Panel] = [partial(chart.series, name, series[name]) for name in chosen]
+    base, controls = base_of(model), tidy_controls(good)
+    chosen = [names] if isinstance(names, str) else names or (*base.compartments, *base.controls)
+    own = stacked(model, controls)
+    panels: list[Panel] = [
+        partial(chart.medians, name, own[name])
+        if name in own
+        else partial(chart.series, name, controls.get(name, good.trajectory[name]))
+        for name in chosen
+    ]
     if not names:
-        panels += [partial(chart.limit, limit) for limit in model.constraints_of("path")]
+        panels += [partial(chart.limit, c) for c in shown_limits(good) if c.kind == "path"]
     which = "All" if len(good) == len(result) else f"{len(good):,} of"
     notes = [f"{which} {len(result):,} scenarios.", _left_out(result)]
     if good.iterations is None and (count := np.sum(good.max_violation > TOLERANCE)):
@@ -63,6 +74,11 @@ class _Chart:
         values = np.concatenate([values, values[:, -1:]], axis=1) if held else np.asarray(values)
         page.fit_height(axes, self._spread(axes, values, held))
         page.set_title(axes, f"control {name}" if held else name)
+
+    def medians(self, name: str, values: np.ndarray, axes: Axes) -> None:
+        rows = [self._on_one_grid(np.concatenate([u, u[:, -1:]], axis=1), True) for u in values]
+        groups, medians = groups_of(self._good.problem.model), np.nanmedian(rows, axis=1)
+        draw_groups(f"control {name}, median", groups, self._time, medians[:, :-1], axes)
 
     def limit(self, limit: Constraint, axes: Axes) -> None:
         sides = evaluate(self._good.trajectory, lambda s: (s.of(limit.quantity), s.of(limit.bound)))

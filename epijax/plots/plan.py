@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 
 from ..declaration.model import Constraint
 from ..errors import InputError
+from ..results.grouped import groups_of, merged, shares_of, stacked
 from ..results.result import Result
 from . import curves, page
-from .page import BLUE, GREEN, GREY, ORANGE, PLAIN, PURPLE, RED, Page, Panel, fit_height, set_title
+from .groups import LINES, draw_groups
+from .page import BLUE, GREEN, GREY, PLAIN, RED, Page, Panel, fit_height, set_title
 
-# Dashes as well as colours, for print in grey.
-_LINES = [(BLUE, "-"), (ORANGE, (0, (5, 1.5))), (GREEN, (0, (4, 1, 1, 1))), (PURPLE, (0, (1, 1)))]
 _FAILURES = {
     "infeasible": "Infeasible: no plan was found that keeps every limit. This is the closest.",
     "not_converged": "Not converged: this is the optimiser's last plan, not an optimum.",
@@ -33,9 +33,10 @@ def overview(result: Result, baseline: bool = True) -> Page:
 
 
 def states(result: Result, baseline: bool = True) -> Page:
-    """The compartments, and the quantity of each constraint against its bound."""
+    """The compartments, in all and by group, and each constraint against its bound."""
     compare = baseline and result.problem.model.constraints
-    return _page(result, _state_panels(result, curves.doing_nothing(result) if compare else None))
+    panels = _state_panels(result, curves.doing_nothing(result) if compare else None)
+    return _page(result, panels + _group_panels(result))
 
 
 def controls(result: Result) -> Page:
@@ -64,23 +65,42 @@ def _page(result: Result, panels: list[Panel], **layout: Any) -> Page:
 
 def _state_panels(result: Result, idle: Result | None) -> list[Panel]:
     result = curves.smooth(result)
-    limits = result.problem.model.constraints
-    capped = {str(limit.quantity) for limit in limits if limit.kind != "integral"}
+    limits = curves.shown_limits(result)
+    whole = [limit for limit in limits if getattr(limit.quantity, "group", None) is None]
+    capped = {str(limit.quantity) for limit in whole if limit.kind != "integral"}
     # A compartment alone on a panel, and shown again beside its limit, would be drawn twice.
     groups = [names for names in _by_size(result) if len(names) > 1 or names[0] not in capped]
     panels: list[Panel] = [partial(_draw_states, result, names) for names in groups]
     return panels + [partial(_draw_limit, result, idle, limit) for limit in limits]
 
 
+def _group_panels(result: Result) -> list[Panel]:
+    """Each group's compartments as shares of its size, so that large and small ones compare."""
+    model = result.problem.model
+    if not (groups := groups_of(model)):
+        return []
+    trajectory = curves.smooth(result).trajectory
+    parts = stacked(model, trajectory.states)
+    sizes = shares_of(model)[:, None] * (sum(x[:, 0].sum() for x in parts.values()) or 1.0)
+    return [
+        partial(draw_groups, f"{name}, share of each group", groups, trajectory.time, x / sizes)
+        for name, x in parts.items()
+    ]
+
+
+def _totals(result: Result) -> dict[str, np.ndarray]:
+    return merged(result.problem.model, result.trajectory.states)
+
+
 def _by_size(result: Result) -> list[list[str]]:
     """Compartments in groups of like size, so that none lies flat along the axis."""
     peaks = {
         name: np.max(np.abs(x), where=np.isfinite(x), initial=0)
-        for name, x in result.trajectory.states.items()
+        for name, x in _totals(result).items()
     }
     groups: list[list[str]] = []
     for name in sorted(peaks, key=lambda name: -peaks[name]):
-        room = groups and len(groups[-1]) < len(_LINES)
+        room = groups and len(groups[-1]) < len(LINES)
         if room and (peaks[name] == 0 or 8 * peaks[name] >= peaks[groups[-1][0]]):
             groups[-1].append(name)
         else:
@@ -89,10 +109,10 @@ def _by_size(result: Result) -> list[list[str]]:
 
 
 def _draw_states(result: Result, names: list[str], axes: Axes) -> None:
-    time, values = np.asarray(result.trajectory.time), result.trajectory.states
+    time, values = np.asarray(result.trajectory.time), _totals(result)
     lines = {
         name: axes.plot(time, values[name], color=color, linestyle=dashes, label=name)[0]
-        for name, (color, dashes) in zip(names, _LINES, strict=False)
+        for name, (color, dashes) in zip(names, LINES, strict=False)
     }
     fit_height(axes, *(values[name] for name in names))
     page.time_axis(axes, time)
@@ -131,8 +151,17 @@ def _draw_limit(result: Result, idle: Result | None, limit: Constraint, axes: Ax
 
 def _control_panels(result: Result) -> list[Panel]:
     lows, highs = (map(float, curves.setting(result.problem, which)) for which in ("min", "max"))
-    entries = zip(result.problem.model.controls, lows, highs, strict=True)
-    return [partial(_draw_control, result, *entry) for entry in entries]
+    model, time = result.problem.model, result.trajectory.time
+    own = stacked(model, curves.tidy_controls(result))
+    panels: dict[str, Panel] = {}
+    for name, low, high in zip(model.controls, lows, highs, strict=True):
+        if (stem := name.partition("[")[0]) in own:
+            panels[stem] = partial(
+                draw_groups, f"control {stem}", groups_of(model), time, own[stem]
+            )
+        else:
+            panels[name] = partial(_draw_control, result, name, low, high)
+    return list(panels.values())
 
 
 def _draw_control(result: Result, name: str, low: float, high: float, axes: Axes) -> None:

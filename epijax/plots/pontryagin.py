@@ -6,7 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..evidence.report import Report
+from ..results.grouped import groups_of, stacked
 from . import page
+from .groups import draw_groups
 from .page import BLUE, GREEN, ORANGE, PURPLE, RED, Page, Panel, fit_height, set_title
 
 _TINTS = {
@@ -20,12 +22,30 @@ _TINTS = {
 
 def pontryagin_page(report: Report) -> Page:
     """For each control its course and its switching function; then costates, H and multipliers."""
+    model, controls = report._model, report.controls
     panels: list[Panel] = []
-    for name in report.controls:
-        panels += [partial(_draw_control, report, name), partial(_draw_switching, report, name)]
-    curves = [(f"costate of {k}", v, BLUE) for k, v in report.costates.items() if np.any(v)]
-    curves += [(f"multiplier of {k}, summed", v, RED) for k, v in report.multipliers.items()]
-    panels += [partial(_draw_curve, report, *curve) for curve in curves]
+
+    def by_group(title: str, values: np.ndarray) -> Panel:
+        return partial(draw_groups, title, groups_of(model), report.time, values)
+
+    own, switching = stacked(model, controls), stacked(model, report.switching)
+    for name, values in own.items():
+        panels.append(by_group(f"control {name}", values[:, :-1]))
+        panels.append(by_group(f"switching function dH/d{name}", switching[name]))
+    for name in controls:
+        if name.partition("[")[0] not in own:
+            panels += [partial(draw, report, name) for draw in (_draw_control, _draw_switching)]
+    for title, series, color in (
+        ("costate of {}", report.costates, BLUE),
+        ("multiplier of {}, summed", report.multipliers, RED),
+    ):
+        own = stacked(model, series)
+        panels += [by_group(title.format(name), v) for name, v in own.items() if np.any(v)]
+        panels += [
+            partial(_draw_curve, report, title.format(name), values, color)
+            for name, values in series.items()
+            if name.partition("[")[0] not in own and (color == RED or np.any(values))
+        ]
     panels.append(partial(_draw_hamiltonian, report))
     return Page(panels, report.message, alarm=not report.ok)
 

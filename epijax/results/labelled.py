@@ -11,7 +11,9 @@ import jax
 import numpy as np
 
 from ..configuration import is_traced
+from ..declaration.model import Model
 from ..errors import InputError
+from .grouped import base_of, groups_of, shares_of, stacked
 from .result import Result, evaluate
 
 if TYPE_CHECKING:
@@ -45,6 +47,7 @@ def to_xarray(result: Result) -> "xr.Dataset":
     """Everything, labelled by time and scenario.
 
     Where the scenarios' times differ, series run along `step`, and `time` has both dimensions.
+    What differs between groups has the dimension `group`, and `I_total` is the whole of `I`.
     """
     import xarray as xr
 
@@ -58,11 +61,15 @@ def to_xarray(result: Result) -> "xr.Dataset":
         along = (*rows, "step")
         coords["time"] = (along, result.trajectory.time)
 
-    labels = _Labels([*_DIMENSIONS, *_OUTCOMES, "terms", "violations", "iterations"])
-    data: dict[str, Any] = {
-        labels.claim(name, kind): (along, values, {"kind": kind})
-        for kind, name, values in _series(result)
-    }
+    model, ours = problem.model, [*_DIMENSIONS, *_OUTCOMES, "terms", "violations", "iterations"]
+    if groups := groups_of(model):
+        coords |= {"group": list(groups), "share": ("group", shares_of(model))}
+    labels, series = _Labels([*ours, *coords]), _series(result)
+    data: dict[str, Any] = {}
+    for kind in dict.fromkeys(kind for kind, _, _ in series):
+        named = {name: values for own, name, values in series if own == kind}
+        for name, (dimensions, values) in _by_group(model, named, along).items():
+            data[labels.claim(name, kind)] = (dimensions, values, {"kind": kind})
     data |= {name: (rows, getattr(result, name)) for name in _OUTCOMES}
     if result.iterations is not None:
         data["iterations"] = (rows, result.iterations)
@@ -72,14 +79,33 @@ def to_xarray(result: Result) -> "xr.Dataset":
             coords[dimension] = list(parts)
             data[name] = ((*rows, dimension), np.stack(list(parts.values()), axis=-1))
 
-    swept = varied(result)
-    for name, values in _inputs(result).items():
+    swept = {name.partition("[")[0] for name in varied(result)}
+    for name, (dimensions, values) in _by_group(model, _inputs(result), rows).items():
         label, about = labels.claim(name, "parameter"), {"kind": "parameter"}
         if name in swept:
-            coords[label] = (rows, values, about)
+            coords[label] = (dimensions, values, about)
         elif np.size(values):
-            data[label] = ((), np.ravel(values)[0], about)
+            data[label] = (dimensions[len(rows) :], values[0] if rows else values, about)
     return xr.Dataset(data, coords, attrs={"intervals": problem.intervals})
+
+
+def _by_group(
+    model: Model, named: dict[str, Any], along: tuple[str, ...]
+) -> dict[str, tuple[tuple[str, ...], Any]]:
+    """Dimensions and values, with one entry for all the groups of each name."""
+    parts, found = stacked(model, named), {}
+    for name, values in named.items():
+        stem = name.partition("[")[0]
+        if stem not in parts:
+            found[name] = (along, values)
+            continue
+        found[stem] = ((*along, "group"), np.moveaxis(parts[stem], 0, -1))
+        if stem in named:
+            total = f"{stem}_total"
+            while total in named:
+                total += "_"
+            found[total] = (along, named[stem])
+    return found
 
 
 def concrete(result: Result) -> Result:
@@ -127,14 +153,22 @@ def _inputs(result: Result) -> dict[str, Any]:
 def _series(result: Result) -> list[tuple[str, str, np.ndarray]]:
     """The kind, name and n + 1 values of everything that changes over time."""
     model, trajectory = result.problem.model, result.trajectory
-    series = [("compartment", name, np.asarray(x)) for name, x in trajectory.states.items()]
+    states = trajectory.states
+    series = [("compartment", name, np.asarray(x)) for name, x in states.items()]
     # A row holds the control in force from its time on; the last one holds to the end.
     series += [
         ("control", name, np.concatenate([u, u[..., -1:]], axis=-1))
         for name, u in trajectory.controls.items()
     ]
-    derived = [("flow", flow.name) for flow in model.flows]
-    derived += [("definition", name) for name, _ in model.definitions]
+    base = base_of(model)
+    kinds = dict.fromkeys(base.compartments, "compartment")
+    kinds |= {flow.name: "flow" for flow in base.flows}
+    names = [*(flow.name for flow in model.flows), *dict(model.definitions)]
+    derived = [
+        (kinds.get(name.partition("[")[0], "definition"), name)
+        for name in names
+        if name not in states
+    ]
     values = evaluate(trajectory, lambda scope: [scope[name] for _, name in derived])
     return series + [(*entry, np.asarray(v)) for entry, v in zip(derived, values, strict=True)]
 

@@ -1,0 +1,63 @@
+"""Series of a stratified result, as totals and by group. Any other result has no groups."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..declaration.model import Model
+from ..declaration.structure.model import StructuredModel
+
+
+def groups_of(model: Model) -> tuple[str, ...]:
+    return model.structure.groups if isinstance(model, StructuredModel) else ()
+
+
+def shares_of(model: Model) -> np.ndarray:
+    """Each group's share of the population."""
+    return np.array(model.structure.shares if isinstance(model, StructuredModel) else ())
+
+
+def base_of(model: Model) -> Model:
+    """The model as it was declared, before it was split."""
+    return model.structure.base if isinstance(model, StructuredModel) else model
+
+
+def families(names: Iterable[str]) -> dict[str, list[str]]:
+    """Names such as `I[young]` under the one that they were split from; others stand alone."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        found.setdefault(name.partition("[")[0], []).append(name)
+    return found
+
+
+def stacked(model: Model, series: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Those of `series` that every group has, by their common name, with the groups first."""
+    groups = groups_of(model)
+    return {
+        name: np.stack([series[own] for own in members])
+        for name in families(series)
+        if groups and set(members := [f"{name}[{group}]" for group in groups]) <= series.keys()
+    }
+
+
+def merged(model: Model, series: Mapping[str, Any], mean: bool = False) -> dict[str, np.ndarray]:
+    """`series` with each family as one: its sum, or its `mean` over the population."""
+    parts, shares = stacked(model, series), shares_of(model)
+    weights = shares if mean else np.ones_like(shares)
+    found = {}
+    for name, members in families(series).items():
+        if name in parts:
+            found[name] = np.tensordot(weights, parts[name], 1)
+        else:
+            found |= {own: np.asarray(series[own]) for own in members}
+    return found
+
+
+def tightest(model: Model, violations: Mapping[str, Any]) -> list[str]:
+    """The names of the limits; of one that holds in each group, only where it has least room."""
+    chosen = {name: name for name in violations}
+    for name, shares in stacked(model, violations).items():
+        own = [chosen.pop(f"{name}[{group}]") for group in groups_of(model)]
+        chosen[name] = own[int(np.argmax(shares.reshape(len(own), -1).max(1)))]
+    return [name for name in violations if name in chosen.values()]
