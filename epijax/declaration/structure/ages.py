@@ -42,6 +42,7 @@ class Aged:
     weights: tuple[tuple[str, Formula], ...]
     initial: Formula | None
     edges: tuple[float, ...] = ()
+    breaks: tuple[float, ...] = ()  # where a formula jumps or a table bends
     truncated: bool = False  # the last edge is our choice, not the model's
     automatic: bool = False  # so is the number of cells
 
@@ -72,10 +73,12 @@ class Aged:
         if self.removal is None:
             return jnp.ones((len(ages), *scope.shape))
         nodes, weights = transport.gauss(8)
-        gaps = np.diff(ages, prepend=0)[:, None]
-        rates = scope.by_age(self.removal, (ages[:, None] - gaps * nodes).ravel())
-        rates = rates.reshape(len(ages), len(nodes), *scope.shape)
-        return jnp.exp(-jnp.cumsum(jnp.einsum("aq,aq...->a...", gaps * weights, rates), 0))
+        stops = np.sort(np.append(ages, self.breaks))
+        gaps = np.diff(stops, prepend=0)[:, None]
+        rates = scope.by_age(self.removal, (stops[:, None] - gaps * nodes).ravel())
+        rates = rates.reshape(len(stops), len(nodes), *scope.shape)
+        hazard = jnp.cumsum(jnp.einsum("aq,aq...->a...", gaps * weights, rates), 0)
+        return jnp.exp(-(hazard[np.searchsorted(stops, ages)] if self.breaks else hazard))
 
 
 @dataclasses.dataclass(frozen=True)

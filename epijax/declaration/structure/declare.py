@@ -18,6 +18,7 @@ from .ages import Aged, Integral, Tabulated
 from .initial import at_rest
 from .layout import Structure
 from .model import StructuredModel
+from .view import View
 
 _MOST_CELLS = 1000
 
@@ -45,10 +46,8 @@ def with_ages(model: Model, ages: Mapping[str, Age], parameters: Parameters) -> 
     checked = [_check(model, name, age) for name, age in ages.items()]
     definitions, outflows = dict(model.definitions), []
     for aged in checked:
-        name, formulas = (
-            aged.compartment,
-            [aged.removal, aged.survival, *dict(aged.weights).values()],
-        )
+        name = aged.compartment
+        formulas = [aged.removal, aged.survival, *dict(aged.weights).values()]
         used = {n for f in formulas if f is not None for n in f.names} - {"age", "survival"}
         reads = (name, *sorted(used))
         definitions |= {weight: Integral(name, weight, reads) for weight, _ in aged.weights}  # type: ignore[misc]
@@ -70,6 +69,8 @@ def with_ages(model: Model, ages: Mapping[str, Age], parameters: Parameters) -> 
             choose_grid(view, aged, None if age.max_age is None else float(age.max_age), age.cells)
             for aged, age in zip(checked, ages.values(), strict=True)
         ]
+        for aged in grids:
+            _check_initial(view, aged)
     return StructuredModel.of(Structure(base, tuple(grids)))
 
 
@@ -78,8 +79,11 @@ def _check(model: Model, name: str, age: Age) -> Aged:
     for compartment in (name, age.target):
         if compartment is not None and compartment not in model.compartments:
             raise InputError(
-                f"{key}: {compartment!r} is not a compartment. {suggest(compartment, model.compartments)}"
+                f"{key}: {compartment!r} is not a compartment. "
+                + suggest(str(compartment), model.compartments)
             )
+    if clash := {"age", "survival"} & {*model.compartments, *model.parameters, *model.uses}:
+        raise InputError(f"{key}: {min(clash)!r} has its own meaning here. Rename yours.")
     if age.removal is not None and age.survival is not None:
         raise InputError(f"{key}: removal and survival say the same thing. Keep one.")
     if age.max_age is not None and not (is_number(age.max_age) and 0 < age.max_age < math.inf):
@@ -120,6 +124,18 @@ def _check(model: Model, name: str, age: Age) -> Aged:
         tuple((k, formula(given, f"weights.{k}", "survival")) for k, given in age.weights.items()),
         formula(age.initial, "initial", "survival"),
     )
+
+
+def _check_initial(view: View, aged: Aged) -> None:
+    if aged.initial is None:
+        return
+    ages = aged.grid[0]
+    shape = np.asarray(view.by_age(aged.initial, ages, aged.kernels(view, ages).survival))
+    if not (np.all(np.isfinite(shape) & (shape >= 0)) and np.any(shape)):
+        raise InputError(
+            f"model.ages.{aged.compartment}.initial: it must be finite, never negative, and above "
+            "0 over at least one cell. Check its formula, or raise cells."
+        )
 
 
 def _table(given: Mapping[str, Any], key: str) -> Tabulated:

@@ -27,7 +27,7 @@ def at_rest(structure: Structure, parameters: Parameters, pieces: dict[str, Arra
 
 
 def _spread(view: View, aged: Aged, growth: Any) -> Array:
-    """The people at each point of the age grid, for each unit of an inflow that has been growing."""
+    """The people at each point of the age grid, for each unit of a growing inflow."""
     ages, spans = map(view.column, aged.grid)
     return spans * view.kernels(aged.compartment).survival * jnp.exp(-growth * ages)
 
@@ -112,7 +112,8 @@ def kernel_requirements(view: View) -> list[tuple[Any, str]]:
             (jnp.all(finite), f"{key}: a weight is not finite at some age. Check its formula.")
         )
         if aged.truncated:
-            complaint = f"{key}: with these parameters people outlive age {aged.edges[-1]:.4g}. Set max_age."
+            end = aged.edges[-1]
+            complaint = f"{key}: with these parameters people outlive age {end:.4g}. Set max_age."
             needs.append((jnp.all(survival[-1] < 1e-5), complaint))
         if aged.automatic:
             complaint = f"{key}: with these parameters the age grid is too coarse. Set cells."
