@@ -58,6 +58,22 @@ _CONTROL = Fixed(
 )
 _RANGE = Fixed({"min": _NUMBER, "max": _NUMBER}, ("min", "max"), "{ min = 10, max = 100 }")
 _HORIZON = Value("a number without quotes, or { min = 10, max = 100 }", _NUMBER.types, _RANGE)
+_CURVE = Fixed(
+    dict.fromkeys(("ages", "values"), Value("a list of numbers", (list, tuple))),
+    ("ages", "values"),
+    "{ ages = [0, 3, 10], values = [0, 0.2, 0] }",
+)
+_BY_AGE = Value(f"a number, an expression in quotes, or {_CURVE.example}", _FORMULA.types, _CURVE)
+_AGE = Fixed(
+    {
+        **dict.fromkeys(("removal", "survival", "initial"), _BY_AGE),
+        "to": _NAME,
+        "max_age": _NUMBER,
+        "weights": Named(_BY_AGE),
+        "cells": Value("a whole number", (int,)),
+    },
+    example='{ removal = "gamma", to = "R" }',
+)
 _MODEL = Fixed(
     {
         "builtin": _NAME,
@@ -65,6 +81,7 @@ _MODEL = Fixed(
         "flows": Named(_FLOW),
         "definitions": _FORMULAS,
         "derivatives": _FORMULAS,
+        "ages": Named(_AGE),
     },
     ("compartments",),
     'compartments = ["S", "I", "R"]',
@@ -77,6 +94,25 @@ _VALUE = Fixed(
         "points": Value("a whole number", (int,)),
     }
 )
+_NAMES = Value('a list of names, such as ["infection"]', (list, tuple))
+_FLAG = Value("true or false, without quotes", (bool,))
+_MATRIX = Value("a list of rows, or a file's path in quotes", (list, tuple, str))
+_STRATA = Fixed(
+    {
+        "population": Value("{ young = 3, old = 1 }, or a file's path in quotes", (Mapping, str)),
+        "bands": Value("the first age of each group, such as [0, 20, 65]", (list, tuple)),
+        "contacts": _MATRIX,
+        "travel": _MATRIX,
+        "symmetrize": _FLAG,
+        "normalize": _FLAG,
+        "mixing": _NAMES,
+        "controls": _NAMES,
+        "constraints": _NAMES,
+        "parameters": Named(Value("a list with a number for each group", (list, tuple, Mapping))),
+    },
+    ("population", "mixing"),
+    'population = { young = 3, old = 1 } and mixing = ["infection"]',
+)
 PROBLEM = Fixed(
     {
         "format": Value("a whole number", (int,)),
@@ -88,6 +124,7 @@ PROBLEM = Fixed(
         "cost": Fixed(dict.fromkeys(("running", "terminal", "peak"), _FORMULAS)),
         "constraints": Fixed(dict.fromkeys(("path", "integral", "terminal"), _LIMITS)),
         "value": _VALUE,
+        "strata": _STRATA,
     },
     ("model", "time"),
     "the files that `epijax example` prints",

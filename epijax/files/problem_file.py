@@ -1,5 +1,6 @@
 """`load`: from a TOML file to a `Problem`. The format is in docs/problem-files.md."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,9 +8,11 @@ from ..declaration.model import Model
 from ..declaration.parts import Control, Flow
 from ..declaration.problem import Problem
 from ..errors import InputError, suggest
+from .ages_table import ages_from
 from .document import read_document
 from .layout import PROBLEM, Fixed, Layout, Named, Value, check, check_format
 from .shipped import find_shipped
+from .strata_table import with_strata
 from .text import PathLike, naming
 from .value_table import value_options
 
@@ -25,7 +28,7 @@ def load(path: PathLike) -> Problem:
         InputError: With the file, the key, the cause and the remedy.
     """
     with naming(path):
-        return from_document(read_document(path))
+        return _interpret(read_document(path), os.path.dirname(path))[0]
 
 
 def load_value_options(path: PathLike) -> dict[str, Any]:
@@ -36,7 +39,7 @@ def load_value_options(path: PathLike) -> dict[str, Any]:
         horizon; `ranges`, `(low, high)` by compartment; and `points` along each axis, or None.
     """
     with naming(path):
-        return _interpret(read_document(path))[1]
+        return _interpret(read_document(path), os.path.dirname(path))[1]
 
 
 def from_document(document: Document) -> Problem:
@@ -44,7 +47,7 @@ def from_document(document: Document) -> Problem:
     return _interpret(document)[0]
 
 
-def _interpret(document: Document) -> tuple[Problem, dict[str, Any]]:
+def _interpret(document: Document, folder: str = "") -> tuple[Problem, dict[str, Any]]:
     if not isinstance(document, Mapping):
         raise InputError(f"expected a dict of tables, not a {type(document).__name__}.")
     check_format(document)
@@ -60,7 +63,8 @@ def _interpret(document: Document) -> tuple[Problem, dict[str, Any]]:
         ) from None
     if base:
         _refuse_stray_parameters(problem.model, base.get("parameters", {}))
-    return problem, value_options(document.get("value", {}), problem.model)
+    options = value_options(document.get("value", {}), problem.model)
+    return with_strata(problem, document.get("strata"), folder), options
 
 
 def _build(document: Document) -> Problem:
@@ -73,6 +77,7 @@ def _build(document: Document) -> Problem:
         flows={name: _flow(entry) for name, entry in model.get("flows", {}).items()},
         derivatives=model.get("derivatives"),
         definitions=model.get("definitions"),
+        ages=ages_from(model.get("ages", {})),
         parameters=document.get("parameters"),
         initial=document.get("initial"),
         controls={name: Control(**entry) for name, entry in document.get("controls", {}).items()},
@@ -116,6 +121,8 @@ def _overlay(base: Document, own: Document, layout: Fixed | Named, key: str) -> 
             if key == "model.flows." and {"flux", "per_capita"} & value.keys():
                 # A new rate of either kind takes the place of the old one.
                 below = {end: below[end] for end in ("from", "to") if end in below}
+            if key == "model.ages." and {"removal", "survival"} & value.keys():
+                below = {k: v for k, v in below.items() if k not in ("removal", "survival")}
             merged[name] = _overlay(below, value, inner, f"{key}{name}.")
         else:
             merged[name] = value
