@@ -15,9 +15,11 @@ from ..declaration.problem import Problem, as_floats, is_valid
 from ..errors import InputError
 from ..results.result import Result
 from ..verbs.simulate import check_problem
+from .aged_infection import has_ages
 from .arguments import Named, held_controls, in_order
 from .disease_free import cured, disease_free, involved
-from .transmission import Transmission, transmission
+from .grouped import transmission_of
+from .transmission import Transmission
 
 
 def reproduction_number(
@@ -50,6 +52,10 @@ def reproduction_number(
         controls: Constant controls. Those left out rest.
         state: Take the number here instead. Compartments left out are 0.
     """
+    if has_ages((problem.problem if isinstance(problem, Result) else check_problem(problem)).model):
+        from .renewal import aged_reproduction_number
+
+        return aged_reproduction_number(problem, infected, infections, controls, state)
     if isinstance(problem, Result):
         if controls is not None or state is not None:
             raise InputError(
@@ -58,7 +64,7 @@ def reproduction_number(
         model, run = problem.problem.model, problem.trajectory
         return _over_time(
             model,
-            transmission(model, infected, infections),
+            transmission_of(model, infected, infections),
             as_floats(problem.problem.parameters),
             run.time,
             tuple(run.states.values()),
@@ -66,7 +72,7 @@ def reproduction_number(
         )
     problem = as_floats(check_problem(problem))
     model = problem.model
-    split = transmission(model, infected, infections)
+    split = transmission_of(model, infected, infections)
     read = model.inputs(name for _, flux in split.infections for name in flux.names)
     if state is None:
         read |= involved(model, split.infected)

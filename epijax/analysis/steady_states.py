@@ -14,6 +14,7 @@ from ..declaration.model import Model
 from ..declaration.problem import Problem, as_floats
 from ..errors import InputError
 from ..verbs.simulate import check_problem
+from .aged_infection import has_ages
 from .arguments import Named, held_controls, some_of
 from .balance import System, prepare, search, size_of
 from .transmission import transmission
@@ -51,6 +52,11 @@ def equilibria(
             out from the flows.
     """
     model = check_problem(problem).model
+    if has_ages(model):
+        raise InputError(
+            "equilibria does not search over age distributions. Use reproduction_number for the "
+            "threshold, and simulate over a long horizon for an endemic state."
+        )
     if is_traced((problem, controls)) or is_staging():
         raise InputError(
             "the number of equilibria varies, so JAX cannot trace it. Call equilibria outside "

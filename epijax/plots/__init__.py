@@ -24,7 +24,8 @@ def plot(result: Result, kind: str | None = None, **options: Any) -> "Figure":
     Args:
         result: One scenario, or many from `sweep` or `jax.vmap`.
         kind: For one scenario, "overview" (the default), or its parts "states", "controls" and
-            "costs". For many, "fan" (the default) or "heatmap".
+            "costs"; or "ages", the density over age and time, which takes `log=False` for a
+            linear scale. For many, "fan" (the default) or "heatmap".
         **options: Every kind takes `title`, `size` (width and height in inches) and `columns`.
             "overview", "states" and "costs" take `baseline=False` to leave doing nothing out.
             "fan" takes `names`, the series to show, and `bands`, the shares of the scenarios
@@ -57,6 +58,8 @@ def figures(result: Result) -> dict[str, "Figure"]:
     """Every figure that suits `result`, by file stem. They need no screen and no closing."""
     from matplotlib.figure import Figure
 
+    from .ages import aged_compartments
+
     result = concrete(result)
     model, kinds = result.problem.model, _kinds(is_batch(result))
     differ = any(np.unique(v[np.isfinite(v)]).size > 1 for v in varied(result).values())
@@ -64,13 +67,14 @@ def figures(result: Result) -> dict[str, "Figure"]:
         "overview": model.controls or model.terms,
         "controls": model.controls,
         "costs": model.terms,
+        "ages": aged_compartments(result),
         "heatmap": differ and (model.terms or model.constraints),
     }
     return {kind: page(result).draw(Figure) for kind, page in kinds.items() if suits.get(kind, 1)}
 
 
 def _kinds(many: bool) -> dict[str, Callable[..., "Page"]]:
-    from . import fan, heatmap, plan
+    from . import ages, fan, heatmap, plan
 
     if many:
         return {"fan": fan.fan, "heatmap": heatmap.heatmap}
@@ -79,4 +83,5 @@ def _kinds(many: bool) -> dict[str, Callable[..., "Page"]]:
         "states": plan.states,
         "controls": plan.controls,
         "costs": plan.costs,
+        "ages": ages.ages,
     }

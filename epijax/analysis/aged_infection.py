@@ -1,0 +1,165 @@
+"""The infected part of a model with ages, linearised where nobody is infected."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..declaration.expression import parse
+from ..declaration.model import Model, Parameters, Scalars, Transfer
+from ..declaration.structure.layout import Structure
+from ..declaration.structure.model import StructuredModel, view_of
+from ..declaration.structure.view import View
+from ..errors import InputError
+from .disease_free import _settle, involved
+from .transmission import Transmission, transmission
+
+_OUTSIDE = "~outside"
+
+
+class Renewal(NamedTuple):
+    """A model with its infections, by the names of its declaration. It is hashable."""
+
+    model: StructuredModel
+    split: Transmission
+
+    def places(self, names: Any) -> np.ndarray:
+        """Where the pieces of these compartments lie in the state."""
+        pieces = self.model.structure.split_all(names)
+        return np.array([self.model.compartments.index(piece) for piece in pieces], int)
+
+    def view(self, parameters: Parameters, t: Any, x: Array, controls: Scalars) -> View:
+        model = self.model
+        packed = model.pack(list(controls))
+        return view_of(model.packed_scope(parameters, t, model.compartments, (x,), packed))
+
+
+def has_ages(model: Model) -> bool:
+    return isinstance(model, StructuredModel) and bool(model.structure.ages)
+
+
+def renewal(model: Model, infected: Any = None, infections: Any = None) -> Renewal:
+    if isinstance(infections, Mapping):
+        raise InputError('infections: name flows here, as in infections=["incidence"].')
+    if not isinstance(model, StructuredModel):
+        model = StructuredModel.of(Structure(model))
+    return Renewal(model, transmission(_outline(model.structure), infected, infections))
+
+
+@functools.lru_cache(maxsize=128)
+def _outline(structure: Structure) -> Model:
+    """A model without ages that has the same routes, which is all that `transmission` looks at."""
+    base = structure.base
+    if not structure.ages:
+        return base
+    sums = {w: parse(aged.compartment) for aged in structure.ages for w, _ in aged.weights}
+    removals = [
+        Transfer(f"~removal from {name}", name, aged.target, parse("1"), True)
+        for name, aged in structure.aged.items()
+    ]
+    outline = dataclasses.replace(
+        base,
+        flows=(*base.flows, *removals),
+        derivatives=(),
+        definitions=tuple((dict(base.definitions) | sums).items()),
+    )
+    with contextlib.suppress(InputError):
+        transmission(outline)
+        return outline
+
+    def from_outside(flow: Transfer) -> Transfer:
+        carriers = sorted(base.inputs([flow.name]) & structure.aged.keys())
+        if flow.source or not carriers:
+            return flow
+        return flow._replace(source=_OUTSIDE, rate=parse(" + ".join(carriers)))
+
+    # In a low-attack-rate model the newly infected come from no compartment.
+    return dataclasses.replace(
+        outline,
+        compartments=(*base.compartments, _OUTSIDE),
+        flows=tuple(map(from_outside, outline.flows)),
+    )
+
+
+def steady(view: View, name: str) -> Array:
+    """One person's worth of a compartment, as a constant inflow would leave it."""
+    structure = view.structure
+    people = jnp.array(structure.shares or 1.0)
+    if name in structure.aged:
+        alive = view.column(structure.aged[name].grid[1]) * view.kernels(name).survival
+        people = people * alive / jnp.sum(alive, 0)
+    return people.ravel()
+
+
+def slopes_of(view: View, names: Any) -> Array:
+    return jnp.concatenate([view.slope(name).ravel() for name in names])
+
+
+def _cured(parts: Renewal, x: Array) -> Array:
+    """`x` with each group's infected put back where they came from."""
+    groups = math.prod(parts.model.structure.shape)
+    cured = x.at[parts.places(parts.split.infected)].set(0)
+    for name, origins in zip(parts.split.infected, parts.split.origins, strict=True):
+        if len(homes := parts.places(o for o in origins if o != _OUTSIDE)):
+            sizes = jnp.maximum(x[homes], 0).reshape(-1, groups)
+            sizes = jnp.where(sizes.sum(0) > 0, sizes, 1)
+            people = x[parts.places([name])].reshape(-1, groups).sum(0)
+            cured = cured.at[homes].add((people * sizes / sizes.sum(0)).ravel())
+    return cured
+
+
+def settled_state(parts: Renewal, parameters: Parameters, controls: Scalars) -> Array:
+    """Where the cured initial population settles, if it does and leaves anyone to infect."""
+    base, infected = parts.model.structure.base, parts.split.infected
+    start = _cured(parts, jnp.stack(parts.model.initial_state(parameters)))
+    names = [c for c in base.compartments if c in involved(base, infected) - set(infected)]
+    if not names:
+        return start
+    places = parts.places(names)
+    end, settled = _settle(
+        lambda y: slopes_of(parts.view(parameters, 0.0, start.at[places].set(y), controls), names),
+        start[places],
+    )
+    x = start.at[places].set(end)
+    homes = parts.places({o for origins in parts.split.origins for o in origins} - {_OUTSIDE})
+    if len(homes):
+        settled &= x[homes].sum() > 1e-6 * jnp.abs(start).sum()
+    return jnp.where(settled, x, start)
+
+
+def linearised(
+    parts: Renewal, parameters: Parameters, t: Any, x: Array, controls: Scalars, during: bool
+) -> tuple[Array, Array, Array]:
+    """F, V and B at `x`, which has infected members only `during` an outbreak."""
+    names, shape = parts.split.infected, parts.model.structure.shape
+    places, flows = parts.places(names), [flux.names[0] for _, flux in parts.split.infections]
+    around, nobody = _cured(parts, x) if during else x, jnp.zeros(len(places))
+
+    def view(state: Array, infected: Array) -> View:
+        return parts.view(parameters, t, state.at[places].set(infected), controls)
+
+    def fluxes(infected: Array, state: Array) -> Array:
+        seen = view(state, infected)
+        return jnp.stack([jnp.broadcast_to(seen[flow], shape) for flow in flows]).ravel()
+
+    def slopes(infected: Array, given: Array) -> Array:
+        seen = view(around, infected)
+        seen._values.update(zip(flows, given.reshape(-1, *shape), strict=True))
+        return slopes_of(seen, names)
+
+    new = jax.jacfwd(fluxes)(nobody, around)
+    moves, enters = jax.jacfwd(slopes, (0, 1))(nobody, jnp.zeros(len(new)))
+    if during:
+        # Curing adds susceptibles; scaling each flow to its real flux takes them out again.
+        trace = jnp.concatenate([steady(view(x, nobody), name) for name in names])
+        present = x[places] + 1e-13 * lax.stop_gradient(jnp.abs(x).sum()) * trace
+        flux, linear = fluxes(present, x) - jnp.nan_to_num(fluxes(nobody, x)), new @ present
+        new *= (flux / jnp.where(linear == 0, 1, linear) + (linear == 0))[:, None]
+    return new, -moves, enters

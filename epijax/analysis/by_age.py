@@ -1,0 +1,170 @@
+"""`growth_rate`, `age_density` and `discretisation_error`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax import Array
+
+from ..configuration import is_traced
+from ..declaration.model import Scope
+from ..declaration.problem import Problem, as_floats, with_fields
+from ..declaration.structure import transport
+from ..declaration.structure.ages import Aged
+from ..declaration.structure.model import StructuredModel, view_of
+from ..declaration.structure.view import View
+from ..errors import InputError, suggest
+from ..results.result import Result
+from ..verbs.simulate import check_problem, simulate
+from .aged_infection import renewal
+from .arguments import Named
+from .renewal import at_threshold
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SHOWN_AGES = 201
+
+
+def growth_rate(
+    problem: Problem,
+    *,
+    infected: Sequence[str] | None = None,
+    infections: Sequence[str] | None = None,
+    controls: Named | None = None,
+) -> Array:
+    """The rate r at which a small outbreak grows, in the state at which R0 is taken.
+
+    With an age of infection it solves Lotka's equation, c ∫ beta0(x) survival(x) exp(-r x) dx = 1.
+    Models without ages have one too. The arguments are those of `reproduction_number`.
+
+        doubling_time = math.log(2) / growth_rate(problem, controls={"c": 6})
+    """
+    return at_threshold(check_problem(problem), infected, infections, controls, growth=True)
+
+
+def age_density(
+    given: Problem | Result, compartment: str | None = None, *, ages: Any = None
+) -> "xr.DataArray":
+    """The density Y(x, t) of a result, or the stable age distribution of a problem.
+
+    The former is in people for each unit of age. The latter is survival(x) exp(-r x), scaled to
+    integrate to 1, where r is `growth_rate` for an infected compartment and 0 for another.
+
+        age_density(optimize(problem)).sel(time=60).plot()
+
+    Args:
+        given: One result, or a problem.
+        compartment: Which, if several have ages.
+        ages: Where to evaluate it. By default, 201 ages that span all but the last few survivors.
+    """
+    import xarray as xr
+
+    problem = _single(given).problem if isinstance(given, Result) else check_problem(given)
+    if is_traced(problem):
+        raise InputError("a labelled density cannot be traced. Call it outside jit, vmap and grad.")
+    model = _with_ages(problem)
+    structure = model.structure
+    if compartment is None and len(structure.ages) == 1:
+        compartment = structure.ages[0].compartment
+    if not isinstance(compartment, str) or compartment not in structure.aged:
+        raise InputError(
+            f"compartment: name one that has ages. {suggest(str(compartment), structure.aged)}"
+        )
+    aged, view = structure.aged[compartment], view_of(Scope(model, as_floats(problem.parameters)))
+    alive = np.asarray(view.kernels(compartment).survival)
+    spans = view.column(aged.grid[1])
+    at = _usual_ages(aged, alive) if ages is None else _checked(ages)
+    coords: dict[str, Any] = {"age": at}
+    if isinstance(given, Result):
+        states = dict(zip(model.compartments, given._run.states, strict=True))
+        people = np.array([states[piece] for piece in structure.split(compartment)])
+        people = np.moveaxis(people.reshape(*alive.shape, -1), -1, 0)
+        between = transport.interpolation(np.array(aged.edges), at)
+        values = np.einsum("ap,tp...->ta...", between, people / (spans * alive))
+        coords = {"time": np.asarray(given._run.time), **coords}
+    else:
+        infected = compartment in renewal(model).split.infected
+        rate = float(growth_rate(problem)) if infected else 0.0
+        people = spans * alive * np.exp(-rate * view.column(aged.grid[0]))
+        if aged.truncated and np.any(people[-1] > 1e-4 * people.sum(0)):
+            raise InputError(
+                f"infections fall faster than people leave {compartment}, so its ages never "
+                "settle. Set max_age, or look at the density of a result."
+            )
+        values = np.exp(-rate * view.column(np.minimum(at, aged.edges[-1]))) / people.sum(0)
+    if structure.groups:
+        coords["group"] = list(structure.groups)
+    return xr.DataArray(values * _survival(view, aged, at), coords, list(coords), compartment)
+
+
+def discretisation_error(result: Result) -> dict[str, float]:
+    """How much a result changes when its policy is run again with every cell in age halved.
+
+    The scheme has order five, so for smooth kernels the change is about 97% of the error.
+
+        discretisation_error(optimize(problem))["cost"]
+
+    Returns:
+        The change in the "cost", as a share of it; and the largest change in each compartment
+        and flow, as a share of its own largest value.
+    """
+    problem = _single(result).problem
+    structure = _with_ages(problem).structure
+    if result.status == "invalid":
+        raise InputError(f"this result is invalid, so it has no error to measure. {result.message}")
+    if result._run.jumps:
+        raise InputError("this run has pulses. Declare it with more cells, and compare the two.")
+    finer = dataclasses.replace(structure, ages=tuple(aged.halved() for aged in structure.ages))
+    # Both are run afresh, so that the same integration in time cancels.
+    coarse, fine = (
+        simulate(version, result.policy)
+        for version in (problem, with_fields(problem, model=StructuredModel.of(finer)))
+    )
+    names = [*coarse.trajectory.states, *(flow.name for flow in structure.base.flows)]
+    pairs = {name: (coarse.trajectory[name], fine.trajectory[name]) for name in names}
+    return {
+        name: float(np.max(np.abs(a - b)) / (np.max(np.abs(b)) or 1))
+        for name, (a, b) in {"cost": (coarse.cost, fine.cost), **pairs}.items()
+    }
+
+
+def _single(result: Result) -> Result:
+    if not isinstance(result, Result):
+        raise InputError(f"expected a result of optimize or simulate, not {type(result).__name__}.")
+    if is_traced(result):
+        raise InputError("this result is traced. Return it from jit, vmap or grad first.")
+    if np.ndim(result.ok):
+        raise InputError("this result has many scenarios. Pick one, as in plans[0].")
+    return result
+
+
+def _with_ages(problem: Problem) -> StructuredModel:
+    if not (isinstance(problem.model, StructuredModel) and problem.model.structure.ages):
+        raise InputError("no compartment has ages. Declare some under [model.ages], or with Age.")
+    return problem.model
+
+
+def _usual_ages(aged: Aged, alive: np.ndarray) -> np.ndarray:
+    gone = np.flatnonzero(alive.reshape(len(alive), -1).max(1) < 1e-3)
+    last = aged.grid[0][gone[0]] if aged.truncated and len(gone) else aged.edges[-1]
+    return np.linspace(0, last, _SHOWN_AGES)
+
+
+def _checked(given: Any) -> np.ndarray:
+    try:
+        ages = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        ages = np.zeros(0)
+    if ages.ndim != 1 or not len(ages) or not np.all(np.isfinite(ages) & (ages >= 0)):
+        raise InputError(f"ages: expected a list of finite numbers, none negative, not {given!r}.")
+    return ages
+
+
+def _survival(view: View, aged: Aged, ages: np.ndarray) -> np.ndarray:
+    """At any ages. The grid's points join them, as a removal rate is integrated gap by gap."""
+    within = np.clip(ages, 1e-12 * aged.edges[1], aged.edges[-1])  # a rate may be infinite at 0
+    merged, places = np.unique(np.append(within, aged.grid[0]), return_inverse=True)
+    survival = np.asarray(dataclasses.replace(aged, weights=()).kernels(view, merged).survival)
+    return np.where(view.column(ages) <= aged.edges[-1], survival[places[: len(ages)]], 0)
