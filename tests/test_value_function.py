@@ -190,6 +190,13 @@ def test_ipopt_lies_within_the_stated_error(name, states):
     assert abs(value.at().value - optimum) <= value.at().error
 
 
+@pytest.mark.slow
+def test_the_error_holds_where_two_grids_agree_by_chance():
+    problem = ej.load(CONFIGS / "icu_distancing.toml")
+    point = ej.value_function(problem, cover=[{"S": 0.8, "I": 0.05}]).at()
+    assert abs(point.value - 2.33806) <= point.error
+
+
 def test_figures(icu, regulator):
     from matplotlib import pyplot
 

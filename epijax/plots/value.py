@@ -58,7 +58,8 @@ def pages(
     names = [states[i] for i in drawn]
     view = View(names, [data[n].values for n in names], graded, next(iter(data.values())).values)
 
-    starts = np.array([start, *(_place(start, drawn, x) for x in _scatter(view))])
+    initial = as_states(solution.system, {})
+    starts = np.array([initial, *(_place(start, drawn, x) for x in _scatter(view))])
     for name in set(states) - set(names):
         starts[1:, states.index(name)] = float(data[name])
     course = follow(solution, *as_floats((tuple(starts.T), np.full(len(starts), float(t)))))

@@ -121,20 +121,25 @@ def _earlier(
     return Fields(value, jnp.maximum(least, standing), lost, chosen)
 
 
-def _settle(sweep: Callable[[Array], Array], start: Array, unit: Any = None) -> tuple[Array, Any]:
-    """Sweep until nothing moves, against `unit` or the largest entry. Says if that happened."""
+def _settle(
+    sweep: Callable[[Array], Array], start: Array, still: Callable[[Array, Array], Array]
+) -> tuple[Array, Any]:
+    """Sweep until `still(field, change)`. Also says whether that happened."""
 
     def again(carry: Any) -> Any:
         count, old, _ = carry
         new = sweep(old)
-        size = jnp.max(new) if unit is None else unit
-        return count + 1, new, jnp.max(jnp.abs(new - old)) <= _STILL * size
+        return count + 1, new, still(new, jnp.abs(new - old))
 
     return lax.while_loop(lambda c: (c[0] < MOST_SWEEPS) & ~c[2], again, (0, start, False))[1:]
 
 
+def _share_is_still(_: Array, change: Array) -> Array:
+    return change.max() <= 10 * _STILL
+
+
 @_kernel
-def endless(system: System, grid: Grid, menu: Menu) -> tuple[Fields, Array]:
+def endless(system: System, grid: Grid, menu: Menu, starts: Scalars) -> tuple[Fields, Array]:
     """Costs are not negative, so sweeps from zero rise to the least solution: the value."""
     nodes, count = grid.nodes(), len(menu.steps)
 
@@ -155,15 +160,22 @@ def endless(system: System, grid: Grid, menu: Menu) -> tuple[Fields, Array]:
     def risk(excess: Array, m: Array) -> Array:
         return jnp.maximum(table.excess[m], ahead(excess, m))
 
+    def is_still(value: Array, change: Array) -> Array:
+        # Large values far away must not hide a steady rise at the states that matter most.
+        here, rise = (grid.read(field, grid.position(starts)) for field in (value, change))
+        return (change.max() <= _STILL * value.max()) & (rise <= 100 * _STILL * here).all()
+
     standing = _standing(system, grid, "path", 0.0)
     excess, safe = _settle(
-        lambda old: jnp.maximum(standing, least(lambda m: risk(old, m))), standing, unit=10
+        lambda old: jnp.maximum(standing, least(lambda m: risk(old, m))), standing, _share_is_still
     )
     risks = lax.map(lambda m: risk(excess, m), jnp.arange(count))
     costs = jnp.where(risks <= jnp.maximum(risks.min(axis=0), 0) + SLACK, table.cost, jnp.inf)
     zero = jnp.zeros(grid.size)
-    value, settled = _settle(lambda old: least(lambda m: costs[m] + ahead(old, m)), zero)
+    value, settled = _settle(lambda old: least(lambda m: costs[m] + ahead(old, m)), zero, is_still)
     *_, chosen = choose(risks, table.cost + grid.read(value, table.position))
     best = _picked(table, chosen)
-    lost, _ = _settle(lambda old: jnp.where(best.lost, 1, grid.read(old, best.position)), zero, 10)
+    lost, _ = _settle(
+        lambda old: jnp.where(best.lost, 1, grid.read(old, best.position)), zero, _share_is_still
+    )
     return Fields(value[None], excess[None], lost[None], chosen[None]), safe & settled

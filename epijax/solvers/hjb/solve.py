@@ -1,5 +1,6 @@
 """Set the sizes of the grid and the menu, and run the recursion."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -32,19 +33,20 @@ def solve(
     # Refusing a grid should not wait for the coarse one.
     _check_memory(system, points, _divisions(system, points, infinite), infinite)
     where = as_floats((tuple(starts.T), np.zeros(len(starts))))
-    coarse, _ = _solve_one(system, spans, points, infinite, focus, coarse=True)
+    attempt = functools.partial(_solve_one, system, spans, points, infinite, where[0])
+    coarse, _ = attempt(focus, coarse=True)
     # Bounds may be far wider than any good plan needs, and levels out there would be wasted.
     for _ in range(_MOST_ZOOMS):
         used = np.asarray(follow(coarse, *where).effort, float).max(axis=0)
         if not (narrower := (used > 0) & (used < focus / 3)).any():
             break
         closer = np.where(narrower, 1.5 * used, focus)
-        trial, _ = _solve_one(system, spans, points, infinite, closer, coarse=True)
+        trial, _ = attempt(closer, coarse=True)
         before, after = (evaluate(one, *where).extended.sum() for one in (coarse, trial))
         if not after < before - 1e-4 * abs(before):
             break
         coarse, focus = trial, closer
-    fine, settled = _solve_one(system, spans, points, infinite, focus, coarse=False)
+    fine, settled = attempt(focus, coarse=False)
     return fine, coarse, settled
 
 
@@ -56,7 +58,13 @@ def _divisions(system: System, points: int, infinite: bool) -> int:
 
 
 def _solve_one(
-    system: System, spans: Sequence[Span], points: int, infinite: bool, focus: Any, coarse: bool
+    system: System,
+    spans: Sequence[Span],
+    points: int,
+    infinite: bool,
+    starts: Any,
+    focus: Any,
+    coarse: bool,
 ) -> tuple[Solution, bool]:
     divisions = _divisions(system, points, infinite) // (1 + coarse)
     points = (points + 1) // 2 if coarse else points
@@ -73,7 +81,7 @@ def _solve_one(
                 f"{cheapest:.3g}. Rewrite it as a loss, or use a finite horizon."
             )
         menu = endless_menu(system, controls, points)
-        fields, settled = endless(system, grid, menu)
+        fields, settled = endless(system, grid, menu, starts)
     else:
         if steps > _MOST_STEPS:
             raise InputError(

@@ -68,7 +68,7 @@ def choose_spans(
         if (seen.spreads.any() or waves or tiny) and 0 <= bottom < top / 10:
             small = min([top, *starts[starts[:, i] > 0, i], *[anchor] * bool(tiny)])
             # For ever at the floor, an epidemic that has ended must cost next to nothing.
-            floor = min(1e-13 * top, 1e-3 * small) if infinite else min(seen.least.min(), small) / 3
+            floor = min(1e-13 * top, 1e-7 * small) if infinite else min(seen.least.min(), small) / 3
             bottom, floor = 0.0, max(min(floor, 1e-2 * top), _DEEPEST * top)
         slack = 1e-3 * (top - bottom)
         if low < bottom - slack or high > top + slack:
@@ -88,7 +88,7 @@ def _bound(system: System, i: int, x: np.ndarray, low: float, high: float) -> tu
         ends = np.array([min(low, 0.0) - 1e-3 * width, high + 0.2 * width])
         for _ in range(3):
             line = np.linspace(ends[0], ends[1], 1001)
-            state = tuple(line if j == i else value for j, value in enumerate(x))
+            state: Any = tuple(line if j == i else value for j, value in enumerate(x))
             excess = np.asarray(limit.excess(system.scope(state, system.setting("rest"), 0.0)))
             if len(crossings := np.flatnonzero(np.diff(excess > 0))) != 1:
                 break

@@ -57,9 +57,11 @@ def judge(fine: Solution, coarse: Solution, x: np.ndarray, t: float) -> Point:
             return Point(value, nan, nan, "inaccurate", message)
         return Point(value, nan, nan, "infeasible", "No plan keeps the limits from this state.")
 
-    # The two grids may cross by chance at one state, but hardly at its neighbours too.
+    # The two grids may agree by chance at one state, but hardly around it and all along its run.
     change = np.abs(here.extended - rough.extended)[np.isfinite(here.value)].max()
-    error = float(SAFETY * change + abs(cost - value))
+    path, times = np.stack(course.states, axis=-1)[0], np.asarray(course.time)[0]
+    ahead, roughly = (read(solution, path, times).extended for solution in (fine, coarse))
+    error = float(max(SAFETY * change, np.abs(ahead - roughly).max()) + abs(cost - value))
     if not excess <= _MOST_EXCESS:
         message = (
             f"From this state the feedback passes a limit by {np.expm1(excess):.1%}. {_REFINE}"
