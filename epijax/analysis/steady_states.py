@@ -13,6 +13,7 @@ from ..configuration import is_staging, is_traced
 from ..declaration.model import Model
 from ..declaration.problem import Problem, as_floats
 from ..errors import InputError
+from ..results.grouped import groups_of
 from ..verbs.simulate import check_problem
 from .aged_infection import has_ages
 from .arguments import Named, held_controls, some_of
@@ -61,6 +62,11 @@ def equilibria(
         raise InputError(
             "the number of equilibria varies, so JAX cannot trace it. Call equilibria outside "
             "jit, vmap and grad, in a loop."
+        )
+    if groups_of(model):
+        raise InputError(
+            "equilibria does not search over groups. Use reproduction_number for the threshold, "
+            "and simulate over a long horizon for an endemic state."
         )
     if any("t" in model.drivers(name) for name in model.compartments):
         raise InputError("the rates depend on t, so there are no equilibria: make them constant.")

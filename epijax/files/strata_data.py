@@ -84,7 +84,7 @@ def read_matrix(path: PathLike, groups: Sequence[str]) -> np.ndarray:
 
 def _read_cells(path: PathLike) -> tuple[Rows, bool]:
     """The lines that hold anything, and whether the file is ordinary CSV."""
-    lines = {}
+    lines: dict[int, str] = {}
     for number, line in enumerate(read_text(path, _MAX_MEGABYTES).split("\n"), start=1):
         if _is_empty(line) or _COMMENT.match(line) or re.fullmatch('"?sep=."?', line):
             continue
@@ -103,9 +103,9 @@ def _read_cells(path: PathLike) -> tuple[Rows, bool]:
 
     mark = next(filter(splits, _DELIMITERS), ",")
     rows = {number: _split(line, mark) for number, line in lines.items()}
-    margin = min(len(list(itertools.takewhile(lambda c: not c, cells))) for cells in rows.values())
+    used = {k for cells in rows.values() for k, cell in enumerate(cells) if cell}
     for cells in rows.values():
-        del cells[:margin]
+        cells[:] = [cell for k, cell in enumerate(cells) if k in used]
         while cells and not cells[-1]:
             cells.pop()
     return {number: cells for number, cells in rows.items() if cells}, mark in ", "
@@ -129,7 +129,7 @@ def _below_header(rows: Rows) -> Rows:
         ages = all(band_of(cells[0]) for cells in others) and not band_of(first[0])
         year = re.fullmatch(r"(19|20)\d\d", first[-1]) and (ages or _HEADINGS.fullmatch(first[0]))
         words = not re.match(r"[-+−.\d]|(nan?|#?n/a)$", first[-1], re.IGNORECASE)
-        if year or words or _UNNAMED.fullmatch(first[0]):
+        if (year or words or _UNNAMED.fullmatch(first[0])) and not band_of(first[0]):
             del body[min(body)]
     if not body:
         raise InputError("found no groups. Give a row for each, with its name and its size.")

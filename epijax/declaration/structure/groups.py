@@ -99,6 +99,11 @@ def _summed(
             )
         sums[homes[0]] += size
         rows.append((*ages, label))
+    if min(rows)[0] > min(bands.values())[0]:
+        raise InputError(
+            f"strata.population: nobody is younger than {min(rows)[2]!r}. Add the missing ages, "
+            "or begin the first band there."
+        )
     for (_, end, before), (start, _, after) in itertools.pairwise(sorted(rows)):
         if end != start:
             cause = "overlap" if end > start else "leave a gap"
