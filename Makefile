@@ -22,12 +22,15 @@ lint: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.value_benchmark
 
 experiments: $(INSTALLED)
 	$(BIN)/python -m experiments.papers.sir_icu
 	$(BIN)/python -m experiments.papers.sir_value
 	$(BIN)/python -m experiments.papers.svir
 	$(BIN)/python -m experiments.papers.siri
+	$(BIN)/python -m experiments.papers.age_of_infection
+	$(BIN)/python -m experiments.vaccine_priority
 
 install: $(INSTALLED)
 
