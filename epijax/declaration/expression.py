@@ -66,7 +66,7 @@ class Expression:
     names: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
     # The names in each comparison: where they cross, the value may jump.
     compared: tuple[tuple[str, ...], ...] = dataclasses.field(compare=False, repr=False)
-    kinked: bool = dataclasses.field(compare=False, repr=False)
+    kinks: tuple[str, ...] = dataclasses.field(compare=False, repr=False)  # names in min, max, abs
     _root: _Node = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, values: Values) -> Any:
@@ -97,7 +97,7 @@ def parse(text: str) -> Expression:
     builder = _Builder(text, words)
     root = builder.build(tree, 0)
     return Expression(
-        text.strip(), tuple(builder.used), tuple(builder.compared), builder.kinked, root
+        text.strip(), tuple(builder.used), tuple(builder.compared), tuple(builder.kinks), root
     )
 
 
@@ -156,7 +156,7 @@ class _Builder:
         self.text = _quote(text)
         self.words = words
         self.used: dict[str, None] = {}
-        self.kinked = False
+        self.kinks: list[str] = []
         self.compared: list[tuple[str, ...]] = []
 
     def build(self, node: ast.expr, depth: int) -> _Node:
@@ -218,7 +218,7 @@ class _Builder:
         if name == "total":
             return functools.partial(_total, arguments[0])
         if name in KINKS:
-            self.kinked = True
+            self.kinks += self._names_in(nodes)
             terms = [build(term) for node in nodes for term in _summands(node)]
             return functools.partial(kink, name, arguments, terms, self._names_in(nodes))
         return lambda values: function(*(argument(values) for argument in arguments))

@@ -200,14 +200,14 @@ class Model:
         formulas += [formula for _, formula in self.derivatives + self.definitions]
         return formulas + [f for limit in self.constraints for f in (limit.quantity, limit.bound)]
 
-    @property
+    @functools.cached_property
     def kinked(self) -> bool:
-        """Whether any text has a kink, or a jump that a plan can move."""
+        """Whether any text has a kink or a jump that a plan can move."""
         tests = self.inputs(
             n for f in self.formulas for ns in getattr(f, "compared", ()) for n in ns
         )
-        jumps = not tests.isdisjoint({*self.compartments, *self.controls})
-        return jumps or any(getattr(formula, "kinked", False) for formula in self.formulas)
+        kinks = (n for f in self.formulas for n in getattr(f, "kinks", ()))
+        return not (tests | self.inputs(kinks)).isdisjoint({*self.compartments, *self.controls})
 
     @property
     def event_times(self) -> set[str]:

@@ -41,7 +41,7 @@ def _rule(found: Examination, which: int, arc: Arc) -> str:
     inside = (time[1:] > arc.start + margin) & (time[:-1] < arc.end - margin)
     values = found.cells.controls[inside, which]
     values = values[1:-1] if len(values) > 4 and arc.kind != "interior" else values
-    low, high = np.min(values), np.max(values)
+    low, high = float(np.min(values)), float(np.max(values))
     course = (
         f"at {np.median(values):.4g}"
         if high - low <= 0.02 * abs(high)
@@ -50,7 +50,7 @@ def _rule(found: Examination, which: int, arc: Arc) -> str:
     if arc.kind == "singular":
         return f"on a singular arc {course}"
     if arc.kind == "boundary":
-        reached = binding(found)[inside].any(0)
+        reached = np.atleast_1d(binding(found)[inside].any(0))
         names = [
             part.name for part, at in zip(watched_parts(problem.model), reached, strict=True) if at
         ]

@@ -116,10 +116,12 @@ def _cross_adaptive(
     exponent = -1 / max(integrator.solver.order(None), 2)
     # A jump in the field never meets a relative tolerance; a step this short is past caring.
     shortest = 1e3 * rounding() if is_double() else 8 * rounding()
+    # A state can pass a kink and come back between the stages of a step, unseen by its error.
+    longest = 1 / 32 if stretch.model.kinked else 1.0
 
     def attempt(carry: tuple[Array, Progress, Scalars]) -> tuple[Array, Progress, Scalars]:
         done, own, probe = carry
-        wanted = jnp.maximum(own.step / length, shortest)
+        wanted = jnp.clip(own.step / length, shortest, longest)
         until = jnp.where(done + 1.1 * wanted < 1, done + wanted, 1.0)
         added, error, moved = _attempt(integrator, stretch, _join(start, own), done, until, probe)
         last_resort = (wanted <= shortest) | (own.attempts >= MAX_STEPS) | ~(length > 0)

@@ -16,6 +16,7 @@ from ..declaration.problem import Problem, as_floats, with_fields
 from ..status import Status
 from .interior_point.block import COLD, WARM, Solved, solve_block
 from .interior_point.confirmation import Limits, usual_accuracy
+from .interior_point.refinement import KINKED_STEPS
 from .interior_point.survey import Start
 from .interior_point.transcription import Transcription
 
@@ -37,9 +38,10 @@ def _solve_lean(*arguments: Any) -> Solved:
 _solve_block_lean = compiled(_solve_lean, static=2)
 
 
-def roomy_capacity(intervals: int) -> int:
-    """Mesh steps enough for most problems. Unused ones cost a single scenario next to nothing."""
-    return max(2048, 8 * intervals)
+def first_capacity(problem: Problem, intervals: int, roomy: bool) -> int:
+    """Mesh steps enough for most problems. Unused ones cost a few scenarios next to nothing."""
+    extra = 2 * KINKED_STEPS if problem.model.kinked else 0
+    return extra + (max(2048, 8 * intervals) if roomy else max(256, 2 * intervals))
 
 
 def lanes_for(count: int) -> int:
@@ -149,7 +151,7 @@ class Campaign:
         inputs, intervals = (take_rows(self.problem, rows), start), start.controls.shape[1]
         size = self.block or lanes_for(count_rows(self.start))
         solve = _solve_block if self.keep_optimum else _solve_block_lean
-        capacity = roomy_capacity(intervals) if size <= 8 else max(2 * intervals, 256)
+        capacity = first_capacity(self.problem, intervals, roomy=size <= 8)
 
         def block(inputs: tuple[Problem, Start], real: np.ndarray) -> Solved:
             # Padding is marked invalid, so that no time goes into it.

@@ -18,7 +18,7 @@ from .interior_point.confirmation import Limits, usual_accuracy
 from .interior_point.implicit import run_tangent
 from .interior_point.survey import Start
 from .interior_point.transcription import Transcription
-from .recovery import ITERATIONS, PATIENT, Campaign, lanes_for, roomy_capacity
+from .recovery import ITERATIONS, PATIENT, Campaign, first_capacity, lanes_for
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -67,7 +67,8 @@ def _solve_staged(problem: Problem, start: Start, tolerance: float) -> Solved:
 @jax.custom_batching.custom_vmap
 def _solve_rows(rows: tuple[Problem, Start, Limits]) -> Solved:
     form, count = Transcription.of(rows[0]), count_rows(rows[1])
-    capacity, size = roomy_capacity(rows[1].controls.shape[1]), min(count, lanes_for(count))
+    capacity = first_capacity(rows[0], rows[1].controls.shape[1], roomy=True)
+    size = min(count, lanes_for(count))
     layout = np.resize(np.arange(count), (-(-count // size), size))
     blocks = jax.tree.map(lambda x: x[layout], rows)
     solved = lax.map(lambda block: solve_block(form, capacity, *block), blocks)

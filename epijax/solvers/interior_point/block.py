@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...configuration import is_double
+from ...declaration.model import total
 from ...declaration.problem import Problem
 from ...integration.run import Run
 from ...status import Status
-from .barrier import Barrier, soft
-from .confirmation import Doubts, Limits, compare, first_tolerances, tighten
+from .barrier import Barrier
+from .confirmation import Limits, compare, compare_rounded, first_tolerances, tighten
 from .homotopy import Effort
-from .lanes import lane_max, over_lanes, pick
+from .lanes import over_lanes, pick
 from .newton import Outcome, minimise
 from .program import Box, Mesh, Program, Rows
 from .refinement import Tolerances, refine
@@ -22,7 +23,7 @@ from .transcription import Numbers, Transcription
 
 # The first barrier parameter: with no plan, from a plan, and after refining a solved mesh.
 COLD, WARM, _RESUMED = 0.1, 1e-3, 1e-4
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 12
 _UNDECIDED = -1
 
 
@@ -124,12 +125,10 @@ def _round(
     doubts = compare(program, found.path, outcome, limits, found.allowed)
     of_steps = doubts
     if form.model.kinked:
-        # With exact kinks on the same steps, what is left is the steps' own error.
         exact = Program(form, seen.numbers, box, refined.mesh).follow(decisions)
-        of_steps = compare(program, exact, outcome, limits, found.allowed)
-        of_steps = Doubts(
-            2 * of_steps.error,
-            of_steps.violation * (lane_max(soft(exact.rows)) < limits.tolerance / 10),
+        earlier = jnp.where(now.number > 0, total(before.run.terms), jnp.inf)
+        doubts, of_steps = compare_rounded(
+            program, exact, outcome, earlier, limits, found.allowed, doubts
         )
     faithful = (doubts.error <= 1) & outcome.accurate
     confirmed = faithful & (doubts.violation <= 1)

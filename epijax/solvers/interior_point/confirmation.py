@@ -8,6 +8,7 @@ from jax import Array
 from ...configuration import is_double
 from ...declaration.model import total
 from ...integration.run import Run
+from .barrier import soft
 from .lanes import lane_max, stack
 from .program import Path, Program
 from .refinement import Tolerances
@@ -54,6 +55,32 @@ def compare(program: Program, path: Path, replay: Run, limits: Limits, gap: Arra
     # The margin covers the replay's own error.
     violation = lane_max(stack(replay.violations, allowed)) / (0.98 * limits.tolerance)
     return Doubts(_finite(lane_max(errors)), _finite(violation))
+
+
+def compare_rounded(
+    program: Program,
+    exact: Path,
+    replay: Run,
+    earlier: Array,
+    limits: Limits,
+    gap: Array,
+    doubts: Doubts,
+) -> tuple[Doubts, Doubts]:
+    """For a model whose kinks are rounded off: all doubts, and those that are the steps' fault.
+
+    `exact` is the plan on the same steps with the true kinks, and `earlier` the replayed cost of
+    the round before. A plan that keeps clear of a rounded jump replays well though it gives
+    something away, so the cost must also have stopped changing.
+    """
+    own = compare(program, exact, replay, limits, gap)
+    kept = lane_max(soft(exact.rows)) < limits.tolerance / 10
+    allowed = 10 * jnp.maximum(limits.accuracy * exact.magnitude, 10 * gap)
+    unsettled = (
+        0 if program.form.closest else _finite(jnp.abs(total(replay.terms) - earlier) / allowed)
+    )
+    return doubts._replace(error=jnp.maximum(doubts.error, unsettled)), Doubts(
+        2 * own.error, own.violation * kept
+    )
 
 
 def _finite(ratio: Array) -> Array:

@@ -14,6 +14,7 @@ from .lanes import lane_max, over_lanes, pick, stack
 from .program import Mesh, Program, at, put
 from .transcription import Numbers, Transcription
 
+KINKED_STEPS = 1600
 _MOST_PIECES = 8
 _MOST_PASSES = 12
 # RK4 is stable up to a step of 2.6 over the fastest rate, in any decaying direction.
@@ -138,6 +139,10 @@ def _pieces(program: Program, decisions: Array, tolerances: Tolerances) -> tuple
     overshoot = jnp.max(bulges / tolerances.bulge, 1, initial=0)
     wanted = jnp.maximum(jnp.exp(0.2 * jnp.log(error / tolerances.step)), jnp.sqrt(overshoot))
     wanted = jnp.maximum(wanted, stiffness[:, 0] / _STABLE)
+    if form.model.kinked:
+        # A step's stages stray from the true path, and must not meet a kink that it keeps clear of.
+        density = jnp.minimum(20 / jnp.sqrt(tolerances.smoothing), KINKED_STEPS)
+        wanted = jnp.maximum(wanted, lengths * density * (1 - 1e-6))
     # After a step that has blown up, the estimates say only that steps are too long.
     blown = jnp.isnan(error) | ((error > 0.5) & (stiffness[:, 0] > _STABLE))
     lost = lax.cummax(blown.astype(jnp.int32), 0) > 0
