@@ -21,3 +21,10 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Each model's programs take about 100 MB, and would pile up over the suite."""
+    yield
+    jax.clear_caches()
