@@ -76,3 +76,22 @@ def test_sweeps(whole, split):
     plans = ej.sweep(ej.optimize, split, {"gamma": [0.15, 0.25]})
     expected = [ej.optimize(whole.replace(gamma=gamma)).cost for gamma in (0.15, 0.25)]
     np.testing.assert_allclose(plans.cost, expected, rtol=1e-6)
+
+
+def test_ages_within_groups_show_as_totals(whole):
+    aged = ej.Problem(
+        compartments=["S", "I"],
+        flows={"infection": ej.Flow("S", "I", flux="0.4 * (1 - u) * S * I")},
+        ages={"I": ej.Age(removal=0.2, target="S")},
+        initial={"S": 0.95, "I": 0.05},
+        horizon=20,
+        intervals=10,
+        controls={"u": ej.Control(0, 1)},
+        running_costs={"effort": "u**2", "illness": "I"},
+    )
+    split = ej.stratify(aged, SHARES, mixing=["infection"])
+    assert ej.analysis.reproduction_number(split) == pytest.approx(2, rel=1e-4)
+    one, both = (ej.pontryagin(ej.simulate(problem, {"u": 0.2})) for problem in (whole, split))
+    assert list(both.states) == list(both.costates) == ["S[a]", "S[b]", "I[a]", "I[b]"]
+    assert both.states["I[b]"][-1] == pytest.approx(0.75 * one.states["I"][-1], rel=1e-4)
+    assert both.costates["I[b]"][0] == pytest.approx(one.costates["I"][0], rel=1e-3)
