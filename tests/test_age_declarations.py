@@ -57,6 +57,7 @@ def test_a_generation_interval_with_r0(weight, density):
     assert growth_rate(problem) == pytest.approx(lotka(lambda x: 2 * density(x), 100), rel=1e-4)
 
 
+@slow
 def test_tables_in_a_file(tmp_path):
     path = tmp_path / "tables.toml"
     path.write_text("""
@@ -93,6 +94,7 @@ def test_a_first_distribution_of_ones_own_is_carried_along():
     assert age_density(run, ages=ages)[-1].values == pytest.approx(exact, rel=1e-2)
 
 
+@slow
 def test_a_fixed_schedule_of_a_vaccine_that_wanes_with_its_age():
     problem = ej.Problem(
         compartments=["s", "I", "V"],

@@ -11,8 +11,7 @@ import epijax as ej
 from epijax.files.problem_file import from_document
 from epijax.files.shipped import find_shipped
 
-slow = pytest.mark.slow
-KERNELS = [pytest.param("exponential", marks=slow), "gamma"]
+pytestmark = pytest.mark.slow
 # From the renewal equation in continuous time: the cost, and the days on which c leaves c_min and
 # v leaves one bound and meets the other.
 OPTIMA = {
@@ -70,7 +69,7 @@ def switching_functions(name, policy):
     return [series.reshape(-1, STEPS).mean(1) for series in (-q * s * z, p - 10)]
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", OPTIMA)
 def test_the_optimum_meets_the_papers_conditions(kernel):
     plan = optimum(kernel)
     assert plan.status == "optimal"
@@ -82,7 +81,6 @@ def test_the_optimum_meets_the_papers_conditions(kernel):
     assert np.max(np.abs(plan.policy["v"] - vaccines)) < 1e-3 * DELTA
 
 
-@slow
 @pytest.mark.parametrize("kernel", OPTIMA)
 def test_the_switching_days(kernel):
     arcs = ej.optimize(optimum(kernel).problem, refine=True).arcs
@@ -93,7 +91,6 @@ def test_the_switching_days(kernel):
         assert f"{day:.{len(printed.partition('.')[2])}f}" == printed
 
 
-@slow
 def test_a_cap_on_incidence():
     # Cheap infections would be allowed to rise far above the cap.
     document = {
@@ -108,7 +105,6 @@ def test_a_cap_on_incidence():
     assert plan.violations["cap"] == pytest.approx(0, abs=1e-3)
 
 
-@slow
 def test_other_parameters_reach_the_optimiser():
     problem = optimum("gamma").problem
     assert ej.optimize(problem.replace(rho=2.5)).status == "optimal"
