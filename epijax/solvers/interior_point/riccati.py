@@ -157,17 +157,25 @@ def _net(bounds: Array) -> Array:
 
 
 def _eliminate(q: Array, hessian: Array, free: Array) -> tuple[Array, ...]:
-    """Minimise a quadratic over the `free` of its last entries, one pivot at a time."""
-    shifts, gains, inverses, decreases, convex = [], [], [], [], jnp.ones_like(free[0])
-    for entry, chosen in enumerate(free, len(q) - len(free)):
-        pivot, row, slope = hessian[entry, entry], hessian[entry], q[entry]
-        convex &= ~chosen | (pivot > 0)
-        inverse = jnp.where(chosen, -1 / pivot, 0)
-        shifts.append(slope * inverse)
-        gains.append(row * inverse)
-        inverses.append(inverse)
-        decreases.append(-slope * shifts[-1])
-        stays = ~(chosen & (jnp.arange(len(q)) == entry)[:, None])
-        q = jnp.where(stays, q + row * shifts[-1], 0)
-        hessian = jnp.where(stays[:, None] & stays, hessian + row[:, None] * gains[-1], 0)
-    return q, hessian, *map(stack_in_place, (shifts, gains, inverses)), total(decreases), convex
+    """Minimise a quadratic over the `free` of its last entries, one pivot at a time.
+
+    Only those entries' rows follow each pivot; the whole matrix is updated once, at the end.
+    """
+    first = len(q) - len(free)
+
+    def eliminate(k: Any, carry: Any) -> Any:
+        block, inverses = carry
+        row = at(block, k)
+        inverse = jnp.where(at(free, k), -1 / at(row, first + k), 0)
+        later = (jnp.arange(len(free)) > k)[:, None]
+        factors = jnp.where(later, row[first:-1] * inverse, 0)
+        return block + factors[:, None] * row, put(inverses, k, inverse)
+
+    # Each row has its entry of q at the end.
+    carry = (jnp.concatenate([hessian[first:], q[first:, None]], 1), jnp.zeros(free.shape))
+    block, inverses = lax.fori_loop(0, len(free), eliminate, carry, unroll=len(free) <= 3)
+    rows, slopes = block[:, :-1], block[:, -1]
+    shifts, gains = slopes * inverses, rows * inverses[:, None]
+    convex = lane_sum(jnp.where(free & ~((inverses < 0) & (inverses > -jnp.inf)), 1.0, 0.0)) == 0
+    q, hessian = q + combine(shifts, rows), hessian + inner(rows, gains)
+    return q, hessian, shifts, gains, inverses, -lane_sum(slopes * shifts), convex
