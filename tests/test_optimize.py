@@ -133,6 +133,13 @@ def test_feasibility_is_decided_close_to_the_edge(problem):
     assert statuses == ["infeasible", "optimal"]
 
 
+def test_a_cap_that_barely_binds_is_not_taken_for_infeasible(problem):
+    peak = 1 - 0.5 * (1 + np.log(0.99 / 0.5))
+    for share in (1e-2, 1e-3, 1e-4, 1e-5):
+        plan = ej.optimize(problem.replace(cap=peak * (1 - share)))
+        assert plan.status == "optimal" and plan.iterations < 60 and plan.cost < 10 * share
+
+
 def test_warm_starts_reach_the_same_optimum(problem, plan):
     again = ej.optimize(problem, start=plan)
     assert again.iterations < plan.iterations / 2

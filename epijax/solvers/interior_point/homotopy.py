@@ -90,15 +90,8 @@ def _cost_size(effort: Effort, path: Path, tally: Tally) -> Array:
     return jnp.where(size > 0, size, effort.gap * effort.reference)
 
 
-def _typical(effort: Effort, size: Array) -> Array:
-    """The reference cost, unless it is out of all proportion, as unchecked growth makes it."""
-    return jnp.where(size > 0, jnp.minimum(effort.reference, 1e4 * size), effort.reference)
-
-
 def first_stage(program: Program, path: Path, effort: Effort) -> Stage:
-    scale = jnp.maximum(
-        path.magnitude, jnp.minimum(10 * effort.level, 1) * _typical(effort, path.magnitude)
-    )
+    scale = jnp.maximum(path.magnitude, jnp.minimum(10 * effort.level, 1) * effort.reference)
     outside = jax.tree.map(lambda w, c: w * jnp.maximum(c, 0) ** 2, program.weights, path.rows)
     # A start far outside the limits must not press the controls onto their bounds at once.
     softness = _SOFTNESS * effort.level + lane_sum(outside)
@@ -136,7 +129,7 @@ def next_stage(effort: Effort, path: Path, now: Stage, errors: Errors) -> tuple[
     stuck = (
         (tally.violation > 0.7 * now.violation)
         & (tally.violation > _violation_tolerance())
-        & (tally.force > effort.patience * jnp.maximum(size, _typical(effort, size)))
+        & (tally.force > effort.patience * jnp.maximum(size, effort.reference))
     )
     barrier = Barrier(level * scale, delta)
     return Stage(barrier, level, tally.violation), stuck

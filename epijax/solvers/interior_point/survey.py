@@ -83,7 +83,11 @@ def survey(form: Transcription, problem: Problem, start: Start) -> Survey:
         {term.name: size for term, size in zip(form.peaks, peak_sizes, strict=True)},
         smoothing=zero,
     )
-    reference = typical(*(total(map(jnp.abs, summary.terms)) for summary in (idle, seen)))
+    of_idle, of_start = (total(map(jnp.abs, summary.terms)) for summary in (idle, seen))
+    # Unchecked growth can put the cost of doing nothing out of all proportion.
+    reference = typical(
+        jnp.where(of_start > 0, jnp.minimum(of_idle, 1e4 * of_start), of_idle), of_start
+    )
     # The value and the width of each decision that is made once.
     once = [(seen.terms[k], s) for k, s in zip(peaks, peak_sizes, strict=True)]
     if form.closest:
