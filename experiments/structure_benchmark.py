@@ -130,7 +130,7 @@ def with_cells(cells: int) -> ej.Problem:
 
 
 def scaling() -> None:
-    """Ten times the size is 100 times the work: dense contacts, or a stable step a tenth as long."""
+    """Ten times the size is 100 times the work: dense contacts, or a tenth of the stable step."""
     cases = [
         ("groups", GROUPS, stratified, {"v": 0.004}),
         ("cells", 8, with_cells, {"c": 4.5, "v": 0.004}),

@@ -74,6 +74,17 @@ def test_optimize(run):
     assert out["cost"] == pytest.approx(optimum(0.1), rel=1e-4)
 
 
+def test_refine_adds_arcs_and_prices(run):
+    code, out, _ = run("optimize p.toml --refine --json")
+    rate = math.log(10) / 10 - 0.1
+    assert code == 0 and out["arcs"] == {"u": [{"kind": "interior", "start": 0, "end": 10}]}
+    assert out["sensitivities"] == pytest.approx(
+        {"gamma": -20 * rate, "goal": -20 * rate}, rel=1e-5
+    )
+    assert out["shadow_prices"]["over"] == pytest.approx(20 * rate, rel=1e-5)
+    assert out["pontryagin"]["ok"]
+
+
 def test_infeasible_is_explained_without_json(run):
     code, out, _ = run("optimize p.toml --set goal=1e-4")
     assert code == 1

@@ -153,4 +153,9 @@ def _measure(problem: Problem, layout: Layout, controls: Any) -> tuple[Points, C
     )
     gain = h.over_intervals(controls) - h.over_intervals(h.minimiser(controls))
     cells = Cells(controls, low, high, found[0].T, found[1].T, found[2].T, gain)
+    # What a constraint on a control adds to H's slope is known only as each interval's mean.
+    own = lengths * jnp.einsum("spu,p->su", points.switching, jnp.array([1, 4, 1]) / 6)
+    own, spans = (jax.ops.segment_sum(x, layout.interval, len(controls)) for x in (own, lengths))
+    added = ((cells.slope - own) / jnp.where(spans > 0, spans, 1))[layout.interval]
+    points = points._replace(switching=points.switching + added[:, None])
     return points, cells, (adjoint.cost, adjoint.end_slope)

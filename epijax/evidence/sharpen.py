@@ -94,16 +94,9 @@ def _pieces(found: Examination) -> tuple[np.ndarray, np.ndarray]:
 
 def _contradicted(found: Examination, which: int, kind: str) -> np.ndarray:
     """The intervals in which the switching function asks, somewhere, to leave this bound."""
-    cells, lengths = found.cells, np.diff(found.time)
-    width = (cells.high - cells.low)[found.interval, which]
+    width = (found.cells.high - found.cells.low)[found.interval, which]
     pull = found.points.switching[..., which] * (1 if kind == "upper" else -1)
-    # What a constraint on the control adds to H's slope is known only as the interval's mean.
-    steps = np.diff(found.points.time[:, ::2])[:, 0]
-    own = np.bincount(found.interval, steps * (pull @ [1, 4, 1]) / 6, len(lengths))
-    rest = (cells.slope[:, which] * (1 if kind == "upper" else -1) - own) / np.maximum(
-        lengths, 1e-300
-    )
-    gain = (pull.max(1) + rest[found.interval]) * width
+    gain = pull.max(1) * width
     return np.unique(found.interval[gain > 1e-5 * found.size / found.time[-1]])
 
 

@@ -167,7 +167,7 @@ class Result(eqx.Module):
 
     @property
     def sensitivities(self) -> dict[str, float]:
-        """The derivative of the optimal cost in each parameter; NaN where there is none to trust."""
+        """The optimal cost's derivative in each parameter; NaN where there is none to trust."""
         from ..verbs.pontryagin import sensitivities
 
         return sensitivities(self)
