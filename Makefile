@@ -22,6 +22,7 @@ lint: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.structure_benchmark
 	$(BIN)/python -m experiments.value_benchmark
 
 experiments: $(INSTALLED)

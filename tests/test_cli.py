@@ -158,7 +158,7 @@ def test_every_example_can_be_saved_and_loaded(run, tmp_path):
     assert {"sir_icu", "svir_linear", "icu_distancing"} <= set(names)
     for name in names:
         (tmp_path / "copy.toml").write_text(run(f"example {name}")[1])
-        assert "I" in ej.load("copy.toml").model.compartments
+        assert any(piece.startswith("I") for piece in ej.load("copy.toml").model.compartments)
 
 
 def test_ctrl_c(run, monkeypatch):

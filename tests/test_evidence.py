@@ -143,3 +143,20 @@ def test_options_that_cannot_work_are_refused(capped, options, complaint):
 def test_refinement_is_refused_under_a_trace(capped):
     with pytest.raises(ej.InputError, match="cannot be traced"):
         jax.grad(lambda b: ej.optimize(capped.replace(beta=b), refine=True).cost)(0.5)
+
+
+def test_a_budget_of_zero_has_no_price_to_report():
+    problem = ej.Problem(
+        compartments=["I"],
+        flows={"treatment": ej.Flow("I", per_capita="u")},
+        parameters={"budget": 0},
+        initial={"I": 1},
+        horizon=1,
+        intervals=4,
+        controls={"u": ej.Control(0, 1)},
+        terminal_costs={"ill": "I"},
+        integral_constraints={"spent": "u <= budget"},
+    )
+    assert np.isnan(ej.optimize(problem).sensitivities["budget"])
+    some = ej.optimize(problem.replace(budget=0.1))
+    assert some.sensitivities["budget"] == pytest.approx(-np.exp(-0.1), rel=1e-5)

@@ -221,3 +221,25 @@ def test_unchecked_growth_does_not_loosen_the_tolerances():
         plan = ej.optimize(from_document(document).replace(beta=beta))
         assert plan.status == "optimal" and ej.pontryagin(plan).ok
         assert plan.cost < 400 * ((1 - 0.25 / beta) ** 2 + 0.01)
+
+
+@pytest.mark.slow
+def test_minimum_time_eradication_finds_late_and_early_plans():
+    problem = ej.Problem(
+        compartments=["S", "I"],
+        flows={
+            "infection": ej.Flow("S", "I", flux="0.003 * S * I"),
+            "removal": ej.Flow("I", per_capita="5 + u"),
+        },
+        parameters={"most": 1, "left": 0.5},
+        initial={"S": 2000, "I": 1},
+        horizon=(0.01, 9),
+        controls={"u": ej.Control(0, "most")},
+        running_costs={"time": 1},
+        terminal_constraints={"gone": "I <= left"},
+    )
+    # Only "wait, then isolate" ends in time; a search over the switch with SciPy gives 7.9633.
+    assert ej.optimize(problem).cost == pytest.approx(7.9633, rel=1e-3)
+    # Isolating at once, I halves at the rate 25 - 6.
+    assert ej.optimize(problem.replace(most=20)).cost == pytest.approx(np.log(2) / 19, rel=1e-3)
+    assert ej.optimize(problem.replace(most=20, left=0)).status == "not_converged"

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..configuration import is_double
-from ..declaration.model import Model, Term
+from ..declaration.model import Constraint, Model, Term
 from ..declaration.problem import Problem
+from ..integration.run import Run
 from ..solvers.interior_point.block import Optimum
 from ..solvers.interior_point.transcription import Transcription
 
@@ -63,3 +64,22 @@ class Prices(NamedTuple):
 
 def watched_parts(model: Model) -> list[Any]:
     return [*model.terms_of("peak"), *model.constraints_of("path")]
+
+
+def pinned(problem: Problem, run: Run) -> list[Constraint]:
+    """The constraints that hold their controls on one bound throughout, as a budget of 0 does.
+
+    Any large enough multiplier does that, so the solver's is not the price of more room.
+    """
+    model, found = problem.model, []
+    ends = zip(*(model.setting(end, problem.parameters) for end in ("min", "max")), strict=True)
+    still = {
+        name
+        for name, u, bounds in zip(model.controls, run.controls, ends, strict=True)
+        if any(np.all(u == bound) for bound in bounds)
+    }
+    for limit, violation in zip(model.constraints, run.violations, strict=True):
+        own = model.inputs(limit.quantity.names) & set(model.controls)
+        if own and own <= still and violation > -1e-6:
+            found.append(limit)
+    return found

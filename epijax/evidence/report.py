@@ -11,7 +11,7 @@ from ..analysis.geometry import singular_terms
 from .adjoint import final_limits, running_parts
 from .arcs import Arc, find_arcs
 from .examine import Examination
-from .prices import watched_parts
+from .prices import pinned, watched_parts
 from .words import describe
 
 if TYPE_CHECKING:
@@ -77,7 +77,10 @@ class Report:
         """What relaxing each constraint's bound by one unit would save, to first order."""
         found = {name: float(sums[-1]) for name, sums in self.multipliers.items()}
         limits = zip(final_limits(self._found.problem), self._found.prices.final, strict=True)
-        return found | {limit.name: float(price) for limit, price in limits}
+        found |= {limit.name: float(price) for limit, price in limits}
+        return found | {
+            limit.name: np.nan for limit in pinned(self._found.problem, self._found.run)
+        }
 
     @functools.cached_property
     def arcs(self) -> dict[str, list[Arc]]:

@@ -111,7 +111,7 @@ def _start(found: Examination, pieces: np.ndarray, room: int) -> Start:
     spare = room + 1 - len(nodes)
     grid = np.pad(nodes / time[-1], (0, spare), "edge")
     level = 1e-5 if is_double() else 1e-3
-    return Start(grid, np.pad(controls, ((0, spare), (0, 0)), "edge"), time[-1], 0.5, level)
+    return Start.at(grid, np.pad(controls, ((0, spare), (0, 0)), "edge"), time[-1], level)
 
 
 def _trim(run: Run) -> Run:

@@ -36,8 +36,8 @@ def _rule(found: Examination, which: int, arc: Arc) -> str:
             return f"off ({value:.4g})"
         end = "at full strength" if rest in bounds else f"at its {arc.kind} bound"
         return f"{end} ({value:.4g})"
-    # The values at an arc's very ends may belong to the switch.
-    margin = 0.02 * (arc.end - arc.start)
+    # The intervals at the ends of a singular or boundary arc may belong to the jump onto it.
+    margin = 0.02 * (arc.end - arc.start) if arc.kind == "singular" else 0
     inside = (time[1:] > arc.start + margin) & (time[:-1] < arc.end - margin)
     values = found.cells.controls[inside, which]
     values = values[1:-1] if len(values) > 4 and arc.kind != "interior" else values

@@ -19,7 +19,8 @@ def explain(problem: Problem, run: Run, status: Status, optimised: bool) -> str:
             return (
                 "The optimiser stopped before the first-order conditions held; this is its last "
                 "plan, not an optimum. The usual causes are a kink or a jump in a Python function, "
-                "or a cost with an infinite slope such as sqrt(u). Smooth it, or try more starts."
+                "a cost with an infinite slope such as sqrt(u), or a limit that can only be "
+                "approached, such as I <= 0. Smooth or relax it, or try more starts."
             )
         case Status.INACCURATE if optimised:
             return (
@@ -75,7 +76,8 @@ def _infeasible(problem: Problem, run: Run) -> str:
     which = "this limit" if len(broken) == 1 else "these limits together"
     return (
         f"No plan was found that keeps {which}. The closest breaks {' and '.join(broken)}. "
-        "Relax a limit, widen a control's range, or let it start earlier."
+        "Relax a limit, widen a control's range, or let it start earlier. If you know a plan "
+        "that keeps the limits, give it as the start."
     )
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,32 +14,43 @@ from ..status import Status
 from .interior_point.block import WARM, Solved
 from .interior_point.survey import Start
 
+# The strength in each quarter of the time, and the duration: the shapes that optima tend to have.
+_SHAPES = (
+    ((1, 1, 1, 1), 0.1),
+    ((0, 0, 0, 0), 0.01),
+    ((0, 0, 1, 1), 0.95),
+    ((1, 1, 0, 0), 0.5),
+    ((0, 1, 0, 0), 0.7),
+    ((0, 0, 0, 1), 0.3),
+)
 _PIECES = 6
 
 
-def scatter(problems: Problem, first: Start, count: int) -> list[Start]:
-    """`first`, then each end of the ranges, then seeded plans of a few random steps."""
-    model, (rows, intervals, width) = problems.model, first.controls.shape
-    low, high = (
-        np.reshape(
-            jax.vmap(lambda p, end=end: model.setting(end, p.parameters))(problems), (width, rows)
-        ).T
-        for end in ("min", "max")
+def shaped(like: Start, strength: Any, duration: float, level: float) -> Start:
+    """For the same scenarios and grids as `like`, a start given by shares of the ranges."""
+    return like._replace(
+        controls=like.controls * np.nan,
+        end=like.end * np.nan,
+        strength=np.broadcast_to(strength, like.strength.shape).astype(like.strength.dtype),
+        duration=np.full_like(like.duration, duration),
+        level=np.full_like(like.level, level),
     )
-    earliest = problems.horizon if problems.earliest_end is None else problems.earliest_end
-    random, starts = np.random.default_rng(0), [first]
-    for k in range(1, count):
-        # Optimal plans favour their bounds, and so does this distribution.
-        steps = (
-            random.beta(0.4, 0.4, (_PIECES, width + 1))
-            if k > 2
-            else np.full((_PIECES, width + 1), k - 1.0)
-        )
-        cuts = np.sort(random.uniform(0, 1, _PIECES - 1) ** 1.5) * intervals
-        shares = steps[np.searchsorted(cuts, np.arange(intervals)), :width]
-        controls = low[:, None] + shares * (high - low)[:, None]
-        end = earliest + steps[0, -1] * (problems.horizon - earliest)
-        starts.append(first._replace(controls=controls, end=end, level=np.full(rows, WARM)))
+
+
+def scatter(like: Start, count: int) -> list[Start]:
+    """Other starts: first the usual shapes, then seeded plans of a few random steps."""
+    random, times, starts = np.random.default_rng(0), like.grid[:, :-1], []
+    for k in range(count):
+        if k < len(_SHAPES):
+            steps, cuts = np.array(_SHAPES[k][0])[:, None], np.array([0.25, 0.5, 0.75])
+            duration = _SHAPES[k][1]
+        else:
+            # Optimal plans favour their bounds, and so does this distribution.
+            steps = random.beta(0.4, 0.4, (_PIECES, like.controls.shape[-1]))
+            cuts, duration = np.sort(random.random(_PIECES - 1) ** 1.5), random.random()
+        strength = 0.02 + 0.96 * steps[np.searchsorted(cuts, times, side="right")]
+        # The first barrier of a cold start would pull every one of them to the middle.
+        starts.append(shaped(like, strength, duration, WARM))
     return starts
 
 
@@ -82,7 +94,7 @@ def _differ(a: Run, b: Run, widths: np.ndarray) -> bool:
         np.max(np.abs(u - v)) / w for u, v, w in zip(a.controls, b.controls, widths, strict=True)
     ]
     acts = max(gaps, default=0) > 0.05 or abs(a.time[-1] / b.time[-1] - 1) > 1e-3
-    costs = abs(sum(a.terms) - sum(b.terms)) > 2e-5 * np.sum(np.abs(a.terms))
+    costs = abs(sum(a.terms) - sum(b.terms)) > 1e-3 * np.sum(np.abs(a.terms))
     states = any(
         np.max(np.abs(x - y)) > 0.02 * np.max(np.abs(x) + np.abs(y))
         for x, y in zip(a.states, b.states, strict=True)

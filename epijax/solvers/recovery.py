@@ -19,6 +19,7 @@ from .interior_point.confirmation import Limits, usual_accuracy
 from .interior_point.refinement import KINKED_STEPS
 from .interior_point.survey import Start
 from .interior_point.transcription import Transcription
+from .multistart import scatter, shaped
 
 ITERATIONS = 600
 PATIENT = 1e7
@@ -26,7 +27,7 @@ PATIENT = 1e7
 _HASTY = 1e3
 _MOST_STEPS = 2**17
 _MOST_STEPS_IN_BLOCK = 2**19
-_OTHER_POSITIONS = (0.95, 0.05)
+_OTHER_STARTS = 4
 
 _solve_block = compiled(solve_block, static=2)
 
@@ -71,11 +72,13 @@ class Campaign:
         self.best = self._attempt(self._form, everything, self.start, _HASTY, counted=True)
         unfinished = len(self._rows(Status.OPTIMAL, negate=True))
         self._settle_feasibility()
-        for position in (0.5, *_OTHER_POSITIONS):
-            rows = self._rows(Status.NOT_CONVERGED)
-            if position == 0.5:  # already tried, except after a warm start
-                rows = rows[self.start.level[rows] < COLD]
-            self._retry(rows, self._fresh(rows, position))
+        cold = self.start.level >= COLD
+        for k in range(_OTHER_STARTS + 1):
+            wanted = (self.best.code == Status.NOT_CONVERGED) & ((k > 0) | ~cold)
+            if k > 0 and self._form.free_horizon:
+                # Ending early and ending late are as a rule different local optima.
+                wanted |= cold & (self.best.code == Status.OPTIMAL)
+            self._retry(rows := np.flatnonzero(wanted), self._fresh(rows, k))
         self.advance(unfinished)
         return self.best
 
@@ -86,32 +89,22 @@ class Campaign:
     def _rows(self, *statuses: Status, negate: bool = False) -> np.ndarray:
         return np.flatnonzero(np.isin(self.best.code, statuses) != negate)
 
-    def _fresh(self, rows: np.ndarray, position: float) -> Start:
-        start = take_rows(self.start, rows)
-        # The first barrier pulls to the middle, so a start elsewhere needs a weaker one.
-        level = COLD if position == 0.5 else COLD / 30
-        return start._replace(
-            controls=start.controls * np.nan,
-            end=start.end * np.nan,
-            position=np.full_like(start.position, position),
-            level=np.full_like(start.level, level),
-        )
+    def _fresh(self, rows: np.ndarray, k: int) -> Start:
+        """The k-th start that owes nothing to the user's: the middle, then the usual shapes."""
+        like = take_rows(self.start, rows)
+        return scatter(like, k)[-1] if k else shaped(like, 0.5, 0.5, COLD)
 
     def _settle_feasibility(self) -> None:
         """Minimise the largest violation: it is the closest plan, or a feasible start."""
         rows = self._rows(Status.INFEASIBLE, Status.NOT_CONVERGED)
         if not self.problem.model.constraints or not len(rows):
             return
-        form, negligible = (
-            dataclasses.replace(self._form, closest=True),
-            1e-6 if is_double() else 1e-3,
-        )
-        closest = self._attempt(form, rows, self._fresh(rows, 0.5), PATIENT)
-        for position in _OTHER_POSITIONS:
+        form = dataclasses.replace(self._form, closest=True)
+        negligible = 1e-6 if is_double() else 1e-3
+        closest = self._attempt(form, rows, self._fresh(rows, 0), PATIENT)
+        for k in range(1, _OTHER_STARTS + 1):
             if len(beyond := np.flatnonzero(~(_violation(closest) <= negligible))):
-                other = self._attempt(
-                    form, rows[beyond], self._fresh(rows[beyond], position), PATIENT
-                )
+                other = self._attempt(form, rows[beyond], self._fresh(rows[beyond], k), PATIENT)
                 closer = _violation(other) < 0.99 * _violation(closest)[beyond]
                 surer = (other.code == Status.OPTIMAL) & (closest.code[beyond] != Status.OPTIMAL)
                 surer &= _violation(other) < 1.01 * _violation(closest)[beyond]
@@ -137,7 +130,12 @@ class Campaign:
         if len(rows):
             again = self._attempt(self._form, rows, start, PATIENT)
             again.iterations[:] += self.best.iterations[rows]
-            self.best = _merge(self.best, rows, again, again.code == Status.OPTIMAL)
+            terms = take_rows(self.best.run.terms, rows)
+            cheaper = sum(again.run.terms) < sum(terms) - 1e-3 * sum(map(np.abs, terms))
+            better = (again.code == Status.OPTIMAL) & (
+                cheaper | (self.best.code[rows] != Status.OPTIMAL)
+            )
+            self.best = _merge(self.best, rows, again, better)
 
     def _attempt(
         self,

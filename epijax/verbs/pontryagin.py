@@ -5,7 +5,7 @@ import numpy as np
 from ..configuration import is_double, is_traced
 from ..errors import InputError
 from ..evidence.examine import examine
-from ..evidence.prices import Prices
+from ..evidence.prices import Prices, pinned
 from ..evidence.report import Report
 from ..results.result import Result
 from ..solvers.interior_point.block import WARM, Solved
@@ -55,8 +55,10 @@ def sensitivities(result: Result) -> dict[str, float]:
     if not _is_optimum(result) or (solved := solved_near(result)).code != Status.OPTIMAL:
         return dict.fromkeys(names, np.nan)
     slopes = cost_gradient(result.problem, solved.optimum).parameters
-    jumps = result.problem.model.event_times
-    return {name: np.nan if name in jumps else float(slopes[name]) for name in names}
+    model = result.problem.model
+    bounds = (name for limit in pinned(result.problem, result._run) for name in limit.bound.names)
+    unknown = model.event_times | model.inputs(bounds)
+    return {name: np.nan if name in unknown else float(slopes[name]) for name in names}
 
 
 def solved_near(result: Result) -> Solved:
@@ -67,7 +69,7 @@ def solved_near(result: Result) -> Solved:
     used = np.flatnonzero(np.diff(time) > 0)
     controls = np.reshape(result._run.controls, (-1, len(time) - 1)).T[used]
     level = (1e-7 if is_double() else 1e-4) if _is_optimum(result) else WARM
-    start = Start(np.append(time[used], time[-1]) / time[-1], controls, time[-1], 0.5, level)
+    start = Start.at(np.append(time[used], time[-1]) / time[-1], controls, time[-1], level)
     return Campaign.solve_one(result.problem, start, TOLERANCE)
 
 

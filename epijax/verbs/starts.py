@@ -31,7 +31,7 @@ def all_starts(problem: Problem, many: Problem, start: Any, starts: Any) -> list
             f"got {starts!r}."
         )
     first = _for_each(problem, many, start)
-    return [first] if starts == 1 else scatter(many, first, int(starts))
+    return [first] if starts == 1 else [first, *scatter(first, int(starts) - 1)]
 
 
 def _for_each(problem: Problem, many: Problem, start: Any) -> Start:
@@ -57,8 +57,8 @@ def is_one_each(policy: Any, many: Problem) -> bool:
 def as_start(problem: Problem, start: Any) -> Start:
     """What the solver begins from, for one scenario."""
     count, names = problem.intervals, problem.model.controls
-    cold = Start(
-        np.arange(count + 1) / count, np.full((count, len(names)), np.nan), np.nan, 0.5, COLD
+    cold = Start.at(
+        np.arange(count + 1) / count, np.full((count, len(names)), np.nan), np.nan, COLD
     )
     if start is None:
         return as_floats(cold)

@@ -40,7 +40,7 @@ class Problem:
         self.parameters = {k: float(v) for k, v in document.get("parameters", {}).items()}
         self.initial = _trees(dict.fromkeys(self.compartments, 0) | document.get("initial", {}))
         self.controls = document.get("controls", {})
-        self.intervals = time["intervals"]
+        self.intervals = time.get("intervals", 100)
         horizon = time["horizon"]
         self.free = isinstance(horizon, dict)
         self.horizon = [parse(horizon[end] if self.free else horizon) for end in ("min", "max")]

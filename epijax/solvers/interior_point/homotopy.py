@@ -42,7 +42,7 @@ class Tally(NamedTuple):
     gap: Array  # |y c|
     penalty: Array  # y c, where c > 0
     force: Array  # y, of the constraints
-    blur: Array  # y times the size of the numbers behind c
+    blur: Array  # y of the bounds, times the size of the numbers behind them
     bend: Array  # not of the rows: the curvature in the decisions, across their ranges
     violation: Array  # the largest c of a constraint
 
@@ -57,7 +57,7 @@ class Tally(NamedTuple):
             lane_sum(jax.tree.map(jnp.abs, products)),
             lane_sum(jax.tree.map(lambda p: jnp.maximum(p, 0), soft(products))),
             lane_sum(soft(duals)),
-            lane_sum((soft(duals), duals.bounds * extent)),
+            lane_sum(duals.bounds * extent),
             jnp.zeros_like(box.width[0]),
             lane_max([rows.final, *limits]),
         )
@@ -101,9 +101,11 @@ def first_stage(program: Program, path: Path, effort: Effort) -> Stage:
 
 def measure(effort: Effort, path: Path, tally: Tally, residual: Array) -> Errors:
     """Judge stationarity, complementarity and feasibility."""
-    # Rounding in the controls and the constraints sets a floor.
-    floor = (1e3 if is_double() else 1e2) * rounding() * tally.blur
-    allowed = jnp.maximum(effort.gap * _cost_size(effort, path, tally), floor)
+    # Rounding in the controls and the constraints sets a floor. The multiplier of a limit that
+    # can only be approached grows without end, and must not raise that floor with it.
+    size, noise = _cost_size(effort, path, tally), (1e3 if is_double() else 1e2) * rounding()
+    floor = noise * tally.blur + jnp.minimum(noise * tally.force, 100 * effort.gap * size)
+    allowed = jnp.maximum(effort.gap * size, floor)
     most = _violation_tolerance()
     worst = jnp.maximum(jnp.maximum(tally.gap, residual / 10) / allowed, tally.violation / most)
     return Errors(

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ...declaration.model import total
@@ -20,13 +21,18 @@ _RUNAWAY = 1e3
 
 
 class Start(NamedTuple):
-    """One scenario's grid, and the plan to begin from."""
+    """One scenario's grid, and the plan to begin from. Where that is NaN, shares of ranges do."""
 
     grid: Any  # (intervals + 1,) fractions of the horizon; it may end in empty intervals
-    controls: Any  # (intervals, controls); NaN for the default
-    end: Any  # of a free horizon; NaN for the default
-    position: Any  # the default, as a share of each range
+    controls: Any  # (intervals, controls)
+    end: Any  # of a free horizon
+    strength: Any  # (intervals, controls): 0 is the bound nearer to rest, and 1 the other
+    duration: Any  # of a free horizon: 0 is the earliest end, and 1 the latest
     level: Any  # the first barrier parameter: small to stay near the start
+
+    @classmethod
+    def at(cls, grid: Any, controls: Any, end: Any, level: Any) -> "Start":
+        return cls(grid, controls, end, np.full(controls.shape, 0.5), 0.5, level)
 
 
 class Survey(NamedTuple):
@@ -57,13 +63,12 @@ def survey(form: Transcription, problem: Problem, start: Start) -> Survey:
     """Run "no intervention" and the starting plan, and take the scales from them."""
     model, parameters, zero = problem.model, problem.parameters, jnp.zeros(())
     low, high, rest, begins = _settings(problem)
-    guess = jnp.where(
-        jnp.isnan(start.controls), low + start.position * (high - low), start.controls
-    )
+    place = jnp.where(high - rest >= rest - low, start.strength, 1 - start.strength)
+    guess = jnp.where(jnp.isnan(start.controls), low + place * (high - low), start.controls)
     guess = jnp.clip(guess, low, high)
     given, end = ~jnp.isnan(start.controls).all(), problem.horizon
     if form.free_horizon:
-        default = problem.earliest_end + start.position * (end - problem.earliest_end)
+        default = problem.earliest_end + start.duration * (end - problem.earliest_end)
         end = jnp.clip(
             jnp.where(jnp.isnan(start.end), default, start.end), problem.earliest_end, end
         )
