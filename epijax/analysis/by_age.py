@@ -15,7 +15,7 @@ from ..declaration.structure.ages import Aged
 from ..declaration.structure.model import StructuredModel, view_of
 from ..declaration.structure.view import View
 from ..errors import InputError, suggest
-from ..results.result import Result
+from ..results.result import Result, check_single
 from ..verbs.simulate import check_problem, simulate
 from .aged_infection import renewal
 from .arguments import Named
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SHOWN_AGES = 201
+
+_TRACED = "this result is traced. Return it from jit, vmap or grad first."
 
 
 def growth_rate(
@@ -61,7 +63,9 @@ def age_density(
     """
     import xarray as xr
 
-    problem = _single(given).problem if isinstance(given, Result) else check_problem(given)
+    problem = (
+        check_single(given, _TRACED).problem if isinstance(given, Result) else check_problem(given)
+    )
     if is_traced(problem):
         raise InputError("a labelled density cannot be traced. Call it outside jit, vmap and grad.")
     model = _with_ages(problem)
@@ -110,7 +114,7 @@ def discretisation_error(result: Result) -> dict[str, float]:
         The change in the "cost", as a share of it; and the largest change in each compartment
         and flow, as a share of its own largest value.
     """
-    problem = _single(result).problem
+    problem = check_single(result, _TRACED).problem
     structure = _with_ages(problem).structure
     if result.status == "invalid":
         raise InputError(f"this result is invalid, so it has no error to measure. {result.message}")
@@ -128,16 +132,6 @@ def discretisation_error(result: Result) -> dict[str, float]:
         name: float(np.max(np.abs(a - b)) / (np.max(np.abs(b)) or 1))
         for name, (a, b) in {"cost": (coarse.cost, fine.cost), **pairs}.items()
     }
-
-
-def _single(result: Result) -> Result:
-    if not isinstance(result, Result):
-        raise InputError(f"expected a result of optimize or simulate, not {type(result).__name__}.")
-    if is_traced(result):
-        raise InputError("this result is traced. Return it from jit, vmap or grad first.")
-    if np.ndim(result.ok):
-        raise InputError("this result has many scenarios. Pick one, as in plans[0].")
-    return result
 
 
 def _with_ages(problem: Problem) -> StructuredModel:

@@ -131,10 +131,8 @@ def _overlay(base: Document, own: Document, layout: Fixed | Named, key: str) -> 
 
 def _refuse_stray_parameters(model: Model, known: Document) -> None:
     """A misspelt parameter would count as a new one, and leave the default in force."""
-    formulas = [*model.initial, *(term.formula for term in model.terms)]
-    formulas += [rate for _, rate in model.derivatives]
-    formulas += [setting for lever in model.levers for setting in lever[1:]]
-    formulas += [side for limit in model.constraints for side in (limit.quantity, limit.bound)]
+    settings = [setting for lever in model.levers for setting in lever[1:]]
+    formulas = [*model.formulas, *model.initial, *settings]
     used = model.inputs([*model.uses, *(name for formula in formulas for name in formula.names)])
     for name in model.parameters:
         if name not in known and name not in used:

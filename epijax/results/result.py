@@ -221,3 +221,14 @@ class Result(eqx.Module):
         from ..plots import plot
 
         return plot(self, kind, **options)
+
+
+def check_single(result: Result, if_traced: str) -> Result:
+    """`result`, if it is one scenario with plain numbers. `if_traced` is the complaint for that."""
+    if not isinstance(result, Result):
+        raise InputError(f"expected a result of optimize or simulate, not {type(result).__name__}.")
+    if is_traced(result):
+        raise InputError(if_traced)
+    if np.ndim(result.ok):
+        raise InputError("this result has many scenarios. Pick one, as in plans[0].")
+    return result

@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from ..configuration import is_double, is_traced
+from ..configuration import is_double
 from ..errors import InputError
 from ..evidence.examine import examine
 from ..evidence.prices import Prices, pinned
 from ..evidence.report import Report
-from ..results.result import Result
+from ..results.result import Result, check_single
 from ..solvers.interior_point.block import WARM, Solved
 from ..solvers.interior_point.implicit import cost_gradient
 from ..solvers.interior_point.survey import Start
 from ..solvers.recovery import Campaign
 from ..status import Status
 from .optimize import TOLERANCE
+
+_TRACED = "arcs, reports and sensitivities cannot be traced. Use jax.grad there."
 
 
 def pontryagin(result: Result, *, tolerance: float = 1e-4) -> Report:
@@ -29,7 +31,7 @@ def pontryagin(result: Result, *, tolerance: float = 1e-4) -> Report:
             its own, so it is judged with those of the optimum that is found from it.
         tolerance: The largest `gap` that passes, as a share of the cost.
     """
-    _check_single(result)
+    check_single(result, _TRACED)
     if result.status in ("invalid", "inaccurate"):
         raise InputError(f"this result is {result.status}, so it has no costates. {result.message}")
     if result._run.jumps:
@@ -48,7 +50,7 @@ def pontryagin(result: Result, *, tolerance: float = 1e-4) -> Report:
 
 def sensitivities(result: Result) -> dict[str, float]:
     """See `Result.sensitivities`."""
-    _check_single(result)
+    check_single(result, _TRACED)
     if result.iterations is None:
         raise InputError("sensitivities belong to an optimum. For a simulation, use jax.grad.")
     names = result.problem.model.parameters
@@ -75,12 +77,3 @@ def solved_near(result: Result) -> Solved:
 
 def _is_optimum(result: Result) -> bool:
     return result.status == "optimal"
-
-
-def _check_single(result: Result) -> None:
-    if not isinstance(result, Result):
-        raise InputError(f"expected a result of optimize or simulate, not {type(result).__name__}.")
-    if is_traced(result):
-        raise InputError("arcs, reports and sensitivities cannot be traced. Use jax.grad there.")
-    if np.ndim(result.ok):
-        raise InputError("this result has many scenarios. Pick one, as in plans[0].")
