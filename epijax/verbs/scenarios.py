@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..blocks import count_rows, repeat_rows
 from ..configuration import is_traced
+from ..declaration.problem import Problem, as_floats, with_fields
 from ..errors import InputError, suggest
 
 Scenarios = dict[str, np.ndarray]
@@ -80,6 +82,19 @@ def as_scenarios(given: Any, names: Sequence[str]) -> Scenarios:
             "epijax.grid, and for a value that all scenarios share, problem.replace."
         )
     return columns
+
+
+def spread(problem: Problem, scenarios: Scenarios) -> Problem:
+    """`problem` with the scenarios along a first axis of every number."""
+    # A column for one group takes precedence over one for all.
+    each = {own: scenarios[name] for name in scenarios for own in problem.model.pieces_of(name)}
+    columns = as_floats(each | scenarios)
+    many = repeat_rows(as_floats(problem), count_rows(columns))
+    return with_fields(
+        many,
+        parameters={name: columns.get(name, same) for name, same in many.parameters.items()},
+        horizon=columns.get("horizon", many.horizon),
+    )
 
 
 def _column(name: str, given: Any) -> np.ndarray:

@@ -1,0 +1,97 @@
+"""What each verb does with many scenarios that are held in memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..blocks import block_size, map_blocks, take_rows
+from ..configuration import compiled
+from ..declaration.policies import Stepwise, as_schedule
+from ..declaration.problem import Problem
+from ..declaration.pulses import as_pulses
+from ..errors import InputError
+from ..integration.interval import Integrator
+from ..results.pulsed import simulated
+from ..results.result import Result
+from ..solvers.multistart import ranking
+from .optimize import METHODS, TOLERANCE, as_result, check_options, optimize, solve_starts
+from .simulate import choose_integrator, simulate, simulate_schedule
+from .starts import all_starts, is_one_each
+
+Advance = Callable[[float], None]
+
+
+def _optimize_all(
+    problem: Problem,
+    many: Problem,
+    block: int | None,
+    advance: Advance,
+    start: Any = None,
+    starts: Any = 1,
+    tolerance: float = TOLERANCE,
+    refine: bool = False,
+    method: str = METHODS[0],
+) -> Result:
+    if refine or method != METHODS[0]:
+        raise InputError(
+            "refine and method work on one scenario at a time. Sweep first, then call "
+            "optimize(plans[k].problem, start=plans[k], refine=True)."
+        )
+    check_options(problem, tolerance)
+    each = all_starts(problem, many, start, starts)
+    solved = solve_starts(many, each, tolerance, block, lambda done: advance(done / len(each)))
+    if len(each) > 1:
+        solved = take_rows(solved, ranking(solved, len(each))[:, 0])
+    return as_result(many, solved)
+
+
+def _simulate_all(
+    problem: Problem,
+    many: Problem,
+    block: int | None,
+    advance: Advance,
+    policy: Any = None,
+    pulses: Any = (),
+    **options: Any,
+) -> Result:
+    integrator, own = choose_integrator(**options), is_one_each(policy, many)
+    # Scenarios that share their times share one schedule, which is laid out once.
+    alike = not own and np.all(many.horizon == problem.horizon)
+    shared = as_schedule(problem, policy) if alike else policy
+    common = (None if own else shared, as_pulses(problem, pulses))
+    arrays, fixed = eqx.partition(common, eqx.is_array_like)
+    leaves, structure = jax.tree.flatten(fixed)
+    static = (integrator, bool(alike), structure, tuple(leaves))
+    size = block or block_size(len(many.horizon), on_cpu=256, on_accelerator=65536)
+    found = map_blocks(
+        lambda rows, _: _simulate_block(static, arrays, *rows),
+        (many, policy if own else None),
+        size,
+        lambda done: advance(len(done[1])),
+    )
+    return simulated(many, *found)
+
+
+def _simulate_rows(
+    static: tuple[Integrator, bool, Any, Any], arrays: Any, problems: Problem, policies: Any
+) -> Any:
+    integrator, alike, structure, leaves = static
+    shared, pulses = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
+
+    def one(problem: Problem, own: Stepwise | None) -> Any:
+        schedule = shared if alike else as_schedule(problem, shared if own is None else own)
+        result = simulate_schedule(integrator, problem, schedule.with_pulses(pulses))
+        return result._run, result._code
+
+    return jax.vmap(one)(problems, policies)
+
+
+_simulate_block = compiled(_simulate_rows, static=1)
+# Each takes the problem, its scenarios along a first axis, a block size, and a progress callback.
+JOBS: tuple[tuple[Any, Callable[..., Any]], ...] = (
+    (optimize, _optimize_all),
+    (simulate, _simulate_all),
+)
