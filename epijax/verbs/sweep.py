@@ -19,7 +19,8 @@ from .simulate import check_problem
 def sweep(
     verb: Callable[..., Result],
     problem: Problem,
-    scenarios: Any,
+    scenarios: Any = None,
+    /,
     *,
     progress: bool | None = None,
     block: int | None = None,
@@ -37,7 +38,8 @@ def sweep(
         verb: `optimize` or `simulate`.
         problem: The problem, whose values hold wherever a scenario gives none.
         scenarios: A column for each parameter or `horizon`: a dict of arrays (see `grid` and
-            `sobol`), a DataFrame, or the path of a table.
+            `sobol`), a DataFrame, or the path of a table. If it is given by position, a keyword
+            `scenarios` is the verb's own.
         progress: Show a progress bar on stderr. By default, if that is a terminal.
         block: How many scenarios are computed at once. The default suits the device.
         **options: The verb's own. A `policy` or `start` is shared by all scenarios, or comes from
@@ -45,7 +47,12 @@ def sweep(
     """
     job = next((job for known, job in JOBS if verb is known), None)
     if job is None:
-        raise InputError("sweep takes epijax.optimize or epijax.simulate as its first argument.")
+        verbs = " or ".join(f"epijax.{known.__name__}" for known, _ in JOBS)
+        raise InputError(f"sweep takes {verbs} as its first argument.")
+    if scenarios is None:
+        scenarios = options.pop("scenarios", None)
+    if scenarios is None:
+        raise InputError("sweep needs scenarios, as in sweep(verb, problem, {'beta': [0.3, 0.4]}).")
     allowed = list(inspect.signature(verb).parameters)[1:]
     for name in options.keys() - allowed:
         raise InputError(f"{name!r} is not an option of {verb.__name__}. {suggest(name, allowed)}")
