@@ -1,5 +1,7 @@
 """`Problem`: a model with its numbers. It is a pytree whose leaves are those numbers."""
 
+import dataclasses
+import datetime
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,6 +15,7 @@ from jax import Array
 from ..configuration import is_traced
 from ..errors import InputError, suggest
 from .assemble import assemble
+from .calendar import as_date, as_ordinal, check_unit
 from .formula import FormulaLike, is_number
 from .model import Model
 from .parts import Age, Control, Flow, Limit
@@ -45,6 +48,8 @@ class Problem(eqx.Module):
         compartments: The names of the states.
         horizon: The end time, or `(min, max)` to let `optimize` choose it.
         intervals: The number of equal stretches on which a plan is constant.
+        start_date: The date of time 0, such as "2020-02-24". Results then show dates.
+        time_unit: What one unit of time is on the calendar: "day" or "week".
         flows: Named movements between compartments.
         derivatives: A hand-written vector field, added to the flows: a formula for each
             compartment, or one function that returns a dict with every compartment.
@@ -64,6 +69,8 @@ class Problem(eqx.Module):
     parameters: dict[str, Any]
     horizon: Any  # the latest end, where the horizon is free
     earliest_end: Any  # None where the horizon is fixed
+    time_unit: str = eqx.field(static=True)
+    _first_day: Any  # a leaf, so that another date compiles nothing
 
     def __init__(
         self,
@@ -71,6 +78,8 @@ class Problem(eqx.Module):
         compartments: Sequence[str],
         horizon: float | tuple[float, float],
         intervals: int = 100,
+        start_date: datetime.date | str | None = None,
+        time_unit: str = "day",
         flows: Mapping[str, Flow] | None = None,
         derivatives: Mapping[str, FormulaLike] | Callable[..., Mapping[str, Any]] | None = None,
         definitions: Mapping[str, FormulaLike] | None = None,
@@ -107,11 +116,17 @@ class Problem(eqx.Module):
         self.intervals = _intervals(intervals)
         self.parameters = {k: _number(f"parameters.{k}", v) for k, v in parameters.items()}
         self.earliest_end, self.horizon = _horizon(horizon)
+        self._first_day, self.time_unit = as_ordinal(start_date), check_unit(time_unit)
         self.model = with_ages(model, ages, self.parameters) if ages else model
         raise_faults(self)
 
+    @property
+    def start_date(self) -> datetime.date | None:
+        """The date of time 0, if the problem has one."""
+        return as_date(self._first_day)
+
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with other parameters, `horizon` or `intervals`.
+        """A copy with other parameters, `horizon`, `intervals` or `start_date`.
 
         Values may be traced. Only a change of `intervals`, or between a fixed and a free
         horizon, leads to compiling again.
@@ -124,10 +139,12 @@ class Problem(eqx.Module):
                 fields["earliest_end"], fields[name] = _horizon(value)
             elif name in self.parameters:
                 fields["parameters"][name] = _number(f"parameters.{name}", value)
+            elif name == "start_date":
+                fields["_first_day"] = as_ordinal(value)
             elif (pieces := self.model.pieces_of(name))[0] in self.parameters:
                 fields["parameters"].update(_each(name, pieces, value))
             else:
-                choices = [*self.model.parameters, "horizon", "intervals"]
+                choices = [*self.model.parameters, "horizon", "intervals", "start_date"]
                 raise InputError(f"{name!r} is not a parameter. {suggest(name, choices)}")
         changed = with_fields(self, **fields)
         raise_faults(changed)
@@ -144,7 +161,7 @@ class Problem(eqx.Module):
 def with_fields(problem: Problem, **fields: Any) -> Problem:
     """A copy of `problem` with some fields swapped, unchecked."""
     copy = object.__new__(Problem)
-    for name in ("model", "intervals", "parameters", "horizon", "earliest_end"):
+    for name in (field.name for field in dataclasses.fields(Problem)):
         object.__setattr__(copy, name, fields.get(name, getattr(problem, name)))
     return copy
 

@@ -4,6 +4,7 @@ Only the shape is checked here. `Problem` checks the meaning, for Python users t
 """
 
 import dataclasses
+import datetime
 import reprlib
 from collections.abc import Mapping
 from typing import Any
@@ -113,18 +114,32 @@ _STRATA = Fixed(
     ("population", "mixing"),
     'population = { young = 3, old = 1 } and mixing = ["infection"]',
 )
+_TIME = Fixed(
+    {
+        "horizon": _HORIZON,
+        "intervals": _NUMBER,
+        "start_date": Value("a date, such as 2020-02-24", (datetime.date, str)),
+        "unit": Value('"day" or "week"', (str,)),
+    },
+    ("horizon",),
+    "horizon = 100",
+)
+# Whoever reads such a table checks its keys.
+_TABLE = Value("a table", (Mapping,))
 PROBLEM = Fixed(
     {
         "format": Value("a whole number", (int,)),
         "model": _MODEL,
         "parameters": Named(_PARAMETER),
         "initial": _FORMULAS,
-        "time": Fixed({"horizon": _HORIZON, "intervals": _NUMBER}, ("horizon",), "horizon = 100"),
+        "time": _TIME,
         "controls": Named(_CONTROL),
         "cost": Fixed(dict.fromkeys(("running", "terminal", "peak"), _FORMULAS)),
         "constraints": Fixed(dict.fromkeys(("path", "integral", "terminal"), _LIMITS)),
         "value": _VALUE,
         "strata": _STRATA,
+        "policy": _TABLE,
+        "fit": _TABLE,
     },
     ("model", "time"),
     "the files that `epijax example` prints",

@@ -71,6 +71,7 @@ def _build(document: Document) -> Problem:
     model, time = document["model"], dict(document["time"])
     if isinstance(time["horizon"], Mapping):
         time["horizon"] = (time["horizon"]["min"], time["horizon"]["max"])
+    time["time_unit"] = time.pop("unit", "day")
     costs, limits = document.get("cost", {}), document.get("constraints", {})
     return Problem(
         compartments=model["compartments"],

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ..configuration import is_traced
+from ..declaration.calendar import dates_at
 from ..declaration.model import Model
 from ..errors import InputError
 from .grouped import base_of, groups_of, shares_of, stacked
@@ -30,8 +31,9 @@ def to_dataframe(result: Result) -> "pd.DataFrame":
 
     result = concrete(result)
     if not is_batch(result):
-        labels = _Labels(["time"])
-        columns = {labels.claim(name, kind): values for kind, name, values in _series(result)}
+        columns = _dated(result, result.trajectory.time)
+        labels = _Labels(["time", *columns])
+        columns |= {labels.claim(name, kind): values for kind, name, values in _series(result)}
         return pd.DataFrame(columns, index=pd.Index(result.trajectory.time, name="time"))
 
     ends = {} if result.problem.earliest_end is None else {"end": result.trajectory.time[:, -1]}
@@ -60,6 +62,8 @@ def to_xarray(result: Result) -> "xr.Dataset":
     else:
         along = (*rows, "step")
         coords["time"] = (along, result.trajectory.time)
+    if dated := _dated(result, result.trajectory.time if time is None else time):
+        coords["date"] = (along if time is None else "time", dated["date"])
 
     model, ours = problem.model, [*_DIMENSIONS, *_OUTCOMES, "terms", "violations", "iterations"]
     if groups := groups_of(model):
@@ -87,6 +91,12 @@ def to_xarray(result: Result) -> "xr.Dataset":
         elif np.size(values):
             data[label] = (dimensions[len(rows) :], values[0] if rows else values, about)
     return xr.Dataset(data, coords, attrs={"intervals": problem.intervals})
+
+
+def _dated(result: Result, time: Any) -> dict[str, np.ndarray]:
+    """The `date` at each time, if the problem has a start date."""
+    start, unit = result.problem.start_date, result.problem.time_unit
+    return {} if start is None else {"date": dates_at(start, unit, time)}
 
 
 def _by_group(
