@@ -17,6 +17,19 @@ Parameters = Mapping[str, Any]
 Scalars = tuple[Array, ...]
 
 
+def initial_name(name: str) -> str:
+    """The parameter that holds the first value of `name` in a resumed problem."""
+    return f"initial.{name}"
+
+
+CLOCK = initial_name("t")
+
+
+def with_clock(values: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`values`, where `t` counts from the first day of the problem that was resumed."""
+    return {**values, "t": values["t"] + values[CLOCK]} if {"t", CLOCK} <= values.keys() else values
+
+
 class Transfer(NamedTuple):
     """A flow: its flux is `rate`, times the source where it is per capita."""
 
@@ -83,6 +96,11 @@ class Model:
     def controls(self) -> tuple[str, ...]:
         return tuple(lever.name for lever in self.levers)
 
+    @functools.cached_property
+    def resumed(self) -> bool:
+        """Whether the first state and the first day are parameters. See `resumable`."""
+        return {CLOCK, *map(initial_name, self.compartments)} <= set(self.parameters)
+
     def terms_of(self, kind: str) -> tuple[Term, ...]:
         return tuple(term for term in self.terms if term.kind == kind)
 
@@ -103,7 +121,12 @@ class Model:
     def setting(self, which: str, parameters: Parameters) -> Scalars:
         """The `min`, `max`, `rest` or `start` of each control."""
         scope = Scope(self, parameters)
-        return tuple(scope.of(getattr(lever, which)) for lever in self.levers)
+        found = tuple(scope.of(getattr(lever, which)) for lever in self.levers)
+        if which != "start" or CLOCK not in parameters:
+            return found
+        # A day that rounds down must not leave a control waiting for a whole interval.
+        passed = parameters[CLOCK] * (1 + 16 * jnp.finfo(jnp.result_type(float)).eps)
+        return tuple(start - passed for start in found)
 
     def slope(self, scope: "Scope", compartment: str) -> Array:
         """The rate of change of one compartment."""
@@ -164,7 +187,10 @@ class Model:
 
     def requirements(self, parameters: Parameters) -> list[tuple[Any, str]]:
         """Further conditions on the parameters, each with its complaint."""
-        return []
+        if CLOCK not in parameters:
+            return []
+        day = parameters[CLOCK]
+        return [((day >= 0) & (day < math.inf), f"{CLOCK} must be finite, and 0 or more.")]
 
     @functools.cached_property
     def uses(self) -> dict[str, tuple[str, ...]]:
@@ -214,7 +240,12 @@ class Model:
         """The names that decide when something jumps, which derivatives cannot follow."""
         tests = (self.inputs(names) for f in self.formulas for names in getattr(f, "compared", ()))
         starts = self.inputs(name for lever in self.levers for name in lever.start.names)
-        return starts.union(*(names for names in tests if "t" in names))
+        return self.moved_by_clock(starts.union(*(names for names in tests if "t" in names)))
+
+    def moved_by_clock(self, events: set[str]) -> set[str]:
+        """`events`, and the first day of a resumed problem if it moves any."""
+        timed = events or any(str(lever.start) != "0" for lever in self.levers)
+        return events | {CLOCK} if timed and CLOCK in self.parameters else events
 
     @functools.cached_property
     def relevant(self) -> tuple[str, ...]:
@@ -235,7 +266,7 @@ class Scope(Mapping[str, Any]):
         # Python's floats raise on 1 / 0 and turn complex under a root; NumPy's give inf and NaN.
         self._values: dict[str, Any] = {
             name: np.float64(value) if type(value) is float else value
-            for name, value in {"pi": math.pi, **values}.items()
+            for name, value in {"pi": math.pi, **with_clock(values)}.items()
         }
 
     def of(self, formula: Formula) -> Array:

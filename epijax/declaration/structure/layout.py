@@ -64,6 +64,16 @@ class Structure:
             pieces[name] = tuple(f"{own}[#{k}]" for k in range(aged.size) for own in pieces[name])
         return pieces
 
+    @functools.cached_property
+    def wholes(self) -> dict[str, tuple[str, ...]]:
+        """The pieces of each compartment that has several, and of its part in each group."""
+        found = {}
+        for name in self.base.compartments:
+            pieces, labels = self.split(name), self.by_group(name)
+            found[name] = pieces
+            found |= {label: pieces[k :: len(labels)] for k, label in enumerate(labels)}
+        return {name: pieces for name, pieces in found.items() if pieces != (name,)}
+
     def split_all(self, names: Any) -> tuple[str, ...]:
         return tuple(piece for name in names for piece in self.split(name))
 

@@ -10,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model import Constraint, Lever, Model, Parameters, Scalars, Scope, Term
+from ..model import (
+    Constraint,
+    Lever,
+    Model,
+    Parameters,
+    Scalars,
+    Scope,
+    Term,
+    initial_name,
+    with_clock,
+)
 from .ages import Integral
 from .initial import initial_pieces, kernel_requirements
 from .layout import Structure
@@ -91,7 +101,8 @@ class StructuredModel(Model):
     structure: Structure
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, StructuredModel) and self.structure == other.structure
+        alike = isinstance(other, StructuredModel) and self.parameters == other.parameters
+        return alike and self.structure == getattr(other, "structure", None)
 
     def __hash__(self) -> int:
         return hash(self.structure)
@@ -152,7 +163,7 @@ class StructuredModel(Model):
 
     @property
     def event_times(self) -> set[str]:
-        return set(self.structure.split_all(self.structure.base.event_times))
+        return self.moved_by_clock(set(self.structure.split_all(self.structure.base.event_times)))
 
     @functools.cached_property
     def relevant(self) -> tuple[str, ...]:
@@ -173,12 +184,21 @@ class StructuredModel(Model):
         return self.structure.split(name)
 
     def initial_state(self, parameters: Parameters) -> Scalars:
+        if self.resumed:
+            return super().initial_state(parameters)
         return tuple(
             initial_pieces(self.structure, {name: parameters[name] for name in self.parameters})
         )
 
     def requirements(self, parameters: Parameters) -> list[tuple[Any, str]]:
-        return kernel_requirements(view_of(Scope(self, parameters)))
+        needs = kernel_requirements(view_of(Scope(self, parameters)))
+        for whole, pieces in self.structure.wholes.items():
+            # A scenario's total is kept for the record, and only its pieces act.
+            if self.resumed and (name := initial_name(whole)) in parameters:
+                held = jnp.sum(jnp.array([parameters[initial_name(piece)] for piece in pieces]))
+                complaint = f"{name} is not the sum of its pieces. Set it as a scenario's column."
+                needs.append((jnp.isclose(held, parameters[name], atol=0), complaint))
+        return needs + super().requirements(parameters)
 
     def slope(self, scope: Scope, compartment: str) -> Array:
         return self.field(scope)[self.compartments.index(compartment)]
@@ -209,7 +229,8 @@ class StructuredModel(Model):
         state: Scalars,
         controls: Scalars,
     ) -> Scope:
-        structure, base, values = self.structure, self.structure.base, {**parameters, "t": t}
+        structure, base = self.structure, self.structure.base
+        values = with_clock({**parameters, "t": t})
         people = structure.cut(
             structure.whole(base.compartments, carried), state[0], structure.shape_of
         )
