@@ -1,9 +1,9 @@
 """Read the populations of groups, and the matrices between them."""
 
-import csv
+import contextlib
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,15 @@ import pandas as pd
 from ..declaration.structure.groups import band_of, in_order
 from ..errors import InputError
 from .numbers import looks_numeric, to_numbers
-from .tables import _COMMENT, _UNNAMED, _is_empty, _split
-from .text import PathLike, naming, read_text
+from .table.body import REMARK
+from .table.header import UNNAMED
+from .table.notes import Notes
+from .table.options import Options, Unsettled
+from .table.source import Source, is_comment, is_empty, open_source, shown, split
+from .text import PathLike, naming
 
 _MAX_MEGABYTES = 10
 _MAX_LINES = 2000
-# A comma may be a decimal mark and a space part of a name, so they come last.
-_DELIMITERS = ";\t|, "
 _HEADINGS = re.compile(r"(age|group|band|region|name|label)s?([ _].*)?", re.IGNORECASE)
 
 Rows = dict[int, list[str]]  # the cells of each line
@@ -25,8 +27,7 @@ Rows = dict[int, list[str]]  # the cells of each line
 
 def read_population(path: PathLike) -> dict[str, float]:
     """The size of each group, or of each year of age, from rows of a label and a number."""
-    with naming(path):
-        rows, plain = _read_cells(path)
+    with _reading(path) as (rows, plain):
         body = _below_header(rows)
         # pandas and R save their row numbers in front.
         if all(len(cells) == 3 for cells in body.values()) and _counts(body):
@@ -35,7 +36,7 @@ def read_population(path: PathLike) -> dict[str, float]:
         for line, cells in body.items():
             if len(cells) != 2 or not all(cells):
                 raise InputError(
-                    f"line {line}: expected a group and its size, not {_shown(cells)}. Keep two "
+                    f"line {line}: expected a group and its size, not {shown(cells)}. Keep two "
                     "columns: add up any others, such as sexes. Decimal commas need semicolons "
                     "between cells, and a note needs # in front."
                 )
@@ -50,8 +51,7 @@ def read_population(path: PathLike) -> dict[str, float]:
 
 def read_matrix(path: PathLike, groups: Sequence[str]) -> np.ndarray:
     """A row and a column for each of `groups`: by label if there are any, else in their order."""
-    with naming(path):
-        rows, plain = _read_cells(path)
+    with _reading(path) as (rows, plain):
         rows = dict(itertools.dropwhile(lambda row: _is_title(row[1], groups), rows.items()))
         size, header = len(groups), []
         top = next(iter(rows.values()), [])
@@ -68,7 +68,7 @@ def read_matrix(path: PathLike, groups: Sequence[str]) -> np.ndarray:
         for line, cells in rows.items():
             if len(cells) != size + labelled:
                 raise InputError(
-                    f"line {line}: {_shown(cells)} has {len(cells)} cell(s). Give {size} numbers "
+                    f"line {line}: {shown(cells)} has {len(cells)} cell(s). Give {size} numbers "
                     "in each row, with a label in front of all rows or none. Decimal commas need "
                     "semicolons between cells."
                 )
@@ -76,39 +76,52 @@ def read_matrix(path: PathLike, groups: Sequence[str]) -> np.ndarray:
             header = header[1:]
         if header and len(header) != size:
             raise InputError(
-                f"the header {_shown(header)} does not have {size} labels. Give one for each group."
+                f"the header {shown(header)} does not have {size} labels. Give one for each group."
             )
         labels = [cells[0] for cells in rows.values()] if labelled else []
         return in_order(_numbers(rows, int(labelled), plain), labels, header, groups)
 
 
-def _read_cells(path: PathLike) -> tuple[Rows, bool]:
+@contextlib.contextmanager
+def _reading(path: PathLike) -> Iterator[tuple[Rows, bool]]:
+    """The cells of a file for which no option can be given, so that messages name none."""
+    with naming(path):
+        try:
+            source = open_source(path, Options(), megabytes=_MAX_MEGABYTES)
+            yield _read_cells(source)
+        except Unsettled as error:
+            raise InputError(error.cause) from None
+    source.notes.warn(path)
+
+
+def _read_cells(source: Source) -> tuple[Rows, bool]:
     """The lines that hold anything, and whether the file is ordinary CSV."""
-    lines: dict[int, str] = {}
-    for number, line in enumerate(read_text(path, _MAX_MEGABYTES).split("\n"), start=1):
-        if _is_empty(line) or _COMMENT.match(line) or re.fullmatch('"?sep=."?', line):
-            continue
-        if len(lines) == _MAX_LINES or len(line) > csv.field_size_limit():
-            raise InputError(
-                f"line {number}: it is too long, or past the limit of {_MAX_LINES} rows. "
-                "Check that it is the right file."
-            )
-        lines[number] = line
+    lines = {n: r for n, r in source.records.items() if not is_empty(r) and not is_comment(r)}
+    if len(lines) > _MAX_LINES:
+        raise InputError(
+            f"it is past the limit of {_MAX_LINES} rows. Check that it is the right file."
+        )
     if not lines:
         raise InputError("it holds no numbers. Check that it is the right file.")
 
     def splits(mark: str) -> bool:
-        widths = [len(_split(line, mark)) for line in lines.values()]
+        widths = [len(split(line, mark)) for line in lines.values()]
         return 2 * sum(width > 1 for width in widths) >= len(widths)
 
-    mark = next(filter(splits, _DELIMITERS), ",")
-    rows = {number: _split(line, mark) for number, line in lines.items()}
+    mark = next(filter(splits, source.marks), "," if source.marks[1:] else source.marks[0])
+    rows = {number: split(line, mark) for number, line in lines.items()}
+    for number in reversed(list(rows)[1:]):
+        start, *rest = [cell for cell in rows[number] if cell] or [""]
+        if not REMARK.match(start) or any(map(looks_numeric, rest)):
+            break
+        source.notes.add(f"Skipped the note on line {number} ({shown(lines[number])}).", doubt=True)
+        del rows[number]
     used = {k for cells in rows.values() for k, cell in enumerate(cells) if cell}
     for cells in rows.values():
         cells[:] = [cell for k, cell in enumerate(cells) if k in used]
         while cells and not cells[-1]:
             cells.pop()
-    return {number: cells for number, cells in rows.items() if cells}, mark in ", "
+    return {number: cells for number, cells in rows.items() if cells}, mark in (",", " ")
 
 
 def _is_title(cells: list[str], groups: Sequence[str]) -> bool:
@@ -129,7 +142,7 @@ def _below_header(rows: Rows) -> Rows:
         ages = all(band_of(cells[0]) for cells in others) and not band_of(first[0])
         year = re.fullmatch(r"(19|20)\d\d", first[-1]) and (ages or _HEADINGS.fullmatch(first[0]))
         words = not re.match(r"[-+−.\d]|(nan?|#?n/a)$", first[-1], re.IGNORECASE)
-        if (year or words or _UNNAMED.fullmatch(first[0])) and not band_of(first[0]):
+        if (year or words or UNNAMED.fullmatch(first[0])) and not band_of(first[0]):
             del body[min(body)]
     if not body:
         raise InputError("found no groups. Give a row for each, with its name and its size.")
@@ -148,14 +161,10 @@ def _counts(rows: Rows) -> bool:
 def _numbers(rows: Rows, skipped: int, plain: bool) -> np.ndarray:
     table = pd.DataFrame([cells[skipped:] for cells in rows.values()], list(rows), dtype=object)
     table.columns += skipped + 1
-    values = np.stack(list(to_numbers(table, plain).values()), axis=1)
+    values = np.stack(list(to_numbers(table, plain, Options(), Notes()).values()), axis=1)
     for row, column in np.argwhere(~(np.isfinite(values) & (values >= 0))):
         raise InputError(
             f"line {table.index[row]}, column {table.columns[column]}: "
             f"{table.iat[row, column]!r} is missing, negative or endless. Write 0 or more."
         )
     return values
-
-
-def _shown(cells: list[str]) -> str:
-    return repr(" | ".join(cells)[:60])

@@ -35,17 +35,28 @@ def naming(path: PathLike) -> Iterator[None]:
 
 def read_text(path: PathLike, megabytes: int) -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, with plain spaces and line ends."""
-    text = _decode(_read_bytes(path, megabytes))
+    data = read_bytes(path, megabytes)
+    return tidy(decode(data, encoding_of(data)))
+
+
+def plain_spaces(text: str) -> str:
+    """Without the differences that cannot be seen."""
+    return unicodedata.normalize("NFC", _WIDE_SPACES.sub(" ", _INVISIBLE.sub("", text)))
+
+
+def tidy(text: str) -> str:
+    """A file's text with plain spaces and line ends."""
     if "\0" in text:
         raise InputError("this is not a text file. Save it as plain text in UTF-8.")
-    text = _WIDE_SPACES.sub(" ", _INVISIBLE.sub("", text)).rstrip("\x1a")
+    text = plain_spaces(text).rstrip("\x1a")
     text = _CODE_FENCE.sub("", re.sub(r"\r\r\n|\r\n?", "\n", text))
     if not text.strip():
         raise InputError("the file is empty. Check that it was saved.")
-    return unicodedata.normalize("NFC", text)
+    return text
 
 
-def _read_bytes(path: PathLike, megabytes: int) -> bytes:
+def read_bytes(path: PathLike, megabytes: int) -> bytes:
+    """The content of a file that is within the limit."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a file, not a {type(path).__name__}.")
     limit = megabytes * 1_000_000
@@ -66,10 +77,10 @@ def _read_bytes(path: PathLike, megabytes: int) -> bytes:
     return data
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes, encoding: str) -> str:
+    """The text, or a complaint that names the first line that is not in `encoding`."""
     if data.startswith(_WORKBOOKS):
         raise InputError("this is a workbook or an archive, not text. Export it as CSV UTF-8.")
-    encoding = _encoding(data)
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -80,7 +91,8 @@ def _decode(data: bytes) -> str:
         ) from None
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
+    """The encoding that the first bytes show, or else UTF-8."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding

@@ -1,0 +1,112 @@
+"""Read observed series, such as cases by day, from a table as an agency wrote it."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+from ..errors import InputError
+from .layout import Value
+from .table.options import Options, as_cell, listed
+from .text import PathLike, naming
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CONDITIONS = Value('columns with their values, such as { region = "North" }', (Mapping,))
+# The options of `read_data`, but for `value`, as a table of a problem file holds them.
+READING = {
+    "date": Value("a column's name in quotes, or a list of them", (str, list, tuple)),
+    "where": _CONDITIONS,
+    "exclude": _CONDITIONS,
+    "cumulative": Value("true or false, without quotes", (bool,)),
+    "repeated": Value('"sum", "mean", "first" or "last"', (str,)),
+    "date_format": Value('"day-first", "month-first" or a pattern in quotes', (str,)),
+    "weeks": Value('"iso" or "mmwr"', (str,)),
+    "decimal": Value('"point" or "comma"', (str,)),
+    "missing": Value('a list of markers, such as ["<5", -999]', (str, int, float, list, tuple)),
+    "encoding": Value('a name in quotes, such as "cp1252"', (str,)),
+    "separator": Value('one mark in quotes, such as ";"', (str,)),
+    "sheet": Value("a sheet's name in quotes, or its number", (str, int)),
+    "header": Value("the number of a line", (int,)),
+    "skip": Value("a list of line numbers", (int, list, tuple)),
+}
+
+
+def read_data(
+    path: PathLike,
+    *,
+    date: str | Sequence[str] | None = None,
+    value: str | Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    exclude: Mapping[str, Any] | None = None,
+    cumulative: bool = False,
+    repeated: Literal["sum", "mean", "first", "last"] | None = None,
+    date_format: str | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    decimal: Literal["point", "comma", ".", ","] | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    skip: int | Sequence[int] | None = None,
+) -> "pd.DataFrame":
+    """Read series over time from a CSV, TSV or xlsx file of up to 50 MB.
+
+    The frame is sorted by date, or by number where the times are plain numbers, and has a column
+    of floats for each value, with NaN for missing. `attrs["notes"]` says what was read and how, and
+    `attrs["period"]` is "day", "week" or None. Where the file is ambiguous, an `InputError` names
+    the option that settles it.
+
+        cases = read_data("cases.csv", date="date", value="cases", where={"region": "North"})
+
+    Args:
+        path: The file.
+        date: The column of times, or those of a year and a week, or of a year, month and day.
+            By default the only candidate. A wide table, whose headings are dates, needs none.
+        value: One or more columns, or labels of rows. By default the only column of numbers.
+        where: Keep the rows in which each of these columns has its value, or one of a list.
+        exclude: Drop the rows in which any of these columns has its value, or one of a list.
+        cumulative: The values are running totals: give the new counts since the time before.
+        repeated: What to do with rows that share a time.
+        date_format: "day-first", "month-first", "year-first", "month" (for 2020-03), "excel"
+            (serial numbers), "number", or a pattern such as "%d%m%Y".
+        weeks: The calendar of numbered weeks. Each is dated by its last day.
+        decimal: The decimal mark. The other one groups thousands.
+        missing: Markers for a missing value, besides the usual ones.
+        encoding: The code page of a file that is not Unicode.
+        separator: The mark between cells.
+        sheet: A workbook's sheet, by name or counted from 1.
+        header: The line of the header, counted from 1.
+        skip: Lines to leave out, counted from 1.
+    """
+    given = {name: option for name, option in locals().items() if name in READING}
+    if not isinstance(given.pop("cumulative"), bool):
+        raise InputError(f"cumulative: expected True or False, not {cumulative!r}.")
+    names = {as_cell("value", name): name for name in listed(value)}
+    with naming(path):
+        frame = _read(path, list(names), Options.of(given), cumulative)
+    return frame.rename(columns=names)
+
+
+def _read(path: PathLike, names: list[str], options: Options, cumulative: bool) -> "pd.DataFrame":
+    import pandas as pd
+
+    from .table.body import read_table
+    from .table.counts import new_counts, note_oddities, period_of
+    from .table.layouts import read_series
+    from .table.repeats import one_per_time
+
+    expected = [*options.date, *names, *options.where, *options.exclude]
+    table = read_table(path, expected or ["date", "cases"], options, timed=True)
+    series = read_series(table, names)
+    columns = {name: one_per_time(table, name, s, cumulative) for name, s in series.items()}
+    frame = pd.DataFrame(columns).sort_index()
+    frame.index.name = "date" if isinstance(frame.index, pd.DatetimeIndex) else "time"
+    period = period_of(frame.index, next(iter(series.values())).span, cumulative, table.notes)
+    for name in frame:
+        if cumulative:
+            frame[name] = new_counts(frame[name], table.notes)
+        else:
+            note_oddities(frame[name], table.notes)
+    frame.attrs = {"notes": table.notes.sentences, "period": period}
+    return frame

@@ -1,0 +1,197 @@
+"""The rows below a header, as a DataFrame of text. Whatever is left out is noted."""
+
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+import pandas as pd
+
+from ...errors import InputError
+from ..numbers import looks_missing, looks_numeric
+from ..text import PathLike
+from .header import UNNAMED, Header, find_header, fold, is_datum
+from .notes import Notes, on_lines, some
+from .options import Options, Unsettled, option
+from .source import MARKS, Source, is_comment, is_empty, open_source, shown, split
+from .spellings import spelling
+
+TOTAL = re.compile(
+    r"(grand )?(total[ei]?s?|sum|summe|gesamt|insgesamt|totaal|overall|ensemble)\b.*|"
+    r"all( ages| regions| groups)?|alle|both( sexes)?",
+    re.IGNORECASE,
+)
+REMARK = re.compile(
+    r"[*†‡§©¹²³]|[(\[]?\w[)\]] |\d\.? \w\w+ \w|[^\W\d][^:]*:(?!\d)|"
+    r"(sources?|notes?|footnotes?|quelle|fonte|fuente|copyright|generated|updated)\b",
+    re.IGNORECASE,
+)
+_MAX_CELLS = 30_000_000
+
+Rows = dict[int, list[str]]
+
+
+class Table(NamedTuple):
+    """Cells of text by line and by column. Columns without a name, or with one twice, get one."""
+
+    cells: pd.DataFrame
+    header: Header
+    options: Options
+    notes: Notes
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is ordinary CSV, whose decimal mark is a point."""
+        return self.header.mark in (",", " ") or len(self.header.cells) == 1
+
+
+def read_table(path: PathLike, names: Collection[str], options: Options, timed: bool) -> Table:
+    """The table in a file, whose header likely has some of `names`.
+
+    Rows that are not `timed` are known by their place alone, so an empty one matters.
+    """
+    source = open_source(path, options, names)
+    header = find_header(source, names, options, least=2 if timed else 1)
+    marks = MARKS.get(header.mark, repr(header.mark))
+    separated = f", and {marks} separate cells" if header.mark and header.cells[1:] else ""
+    source.notes.add(f"The header is on line {header.line}{separated}.")
+    rows = _rows_below(source, header, timed)
+    _drop_footnotes(rows, source, header)
+    if not rows:
+        raise InputError(f"no row follows the header on line {header.line}. Add some.")
+    _note_titles(source, header, rows, options, timed)
+    header = _with_row_names(header, rows)
+    _even_out(rows, source, header)
+    cells = pd.DataFrame(list(rows.values()), list(rows), _distinct(header.cells), dtype=object)
+    return Table(cells, header, options, source.notes)
+
+
+def _distinct(cells: list[str]) -> list[str]:
+    names: dict[str, None] = {}
+    for position, cell in enumerate(cells, start=1):
+        name = f"column {position}" if UNNAMED.fullmatch(cell) else " ".join(cell.split())
+        while name in names:
+            name = f"{name} (column {position})"
+        names[name] = None
+    return list(names)
+
+
+def _rows_below(source: Source, header: Header, timed: bool) -> Rows:
+    rows, width = {}, len(header.cells)
+    skipped: dict[str, list[int]] = {"comment": [], "empty row": [], "repeated header": []}
+    gaps, folded = [], list(map(fold, header.cells))
+    for line, record in source.records.items():
+        if line <= header.line:
+            continue
+        if is_comment(record):
+            skipped["comment"].append(line)
+        # pandas writes a lone missing value as "".
+        elif is_empty(record) and not (width == 1 and record == '""'):
+            skipped["empty row"].append(line)
+            if width == 1 or isinstance(record, list) or record.strip(" "):
+                gaps.append(line)
+        elif (
+            fold((cells := split(record, header.mark))[0]) == folded[0]
+            and list(map(fold, cells)) == folded
+        ):
+            skipped["repeated header"].append(line)
+        else:
+            rows[line] = cells
+    if len(rows) * width > _MAX_CELLS:
+        raise InputError(f"it has more than the limit of {_MAX_CELLS:,} cells. Split it.")
+    for kind, lines in skipped.items():
+        if lines:
+            source.notes.add(f"Skipped the {kind}{'s' * (len(lines) > 1)} on {on_lines(lines)}.")
+    data = [line for line, cells in rows.items() if any(map(looks_numeric, cells))] * (not timed)
+    if gaps := [line for line in gaps if data and header.line + 1 < line < data[-1]]:
+        source.notes.add(
+            f"skipped the empty row on {on_lines(gaps)}. To keep such a row in the results, "
+            "write NaN in it.",
+            doubt=True,
+        )
+    return rows
+
+
+def _drop_footnotes(rows: Rows, source: Source, header: Header) -> None:
+    first = next(iter(rows.values()), [])
+    typed = {k for k, cell in enumerate(first) if is_datum(cell)}
+    dropped = []
+    for line in reversed(list(rows)[1:]):
+        apart = is_empty(source.records.get(line - 1, "?"))
+        if not _is_footnote(rows[line], typed, len(header.cells) if header.mark else 0, apart):
+            break
+        dropped.append(line)
+        del rows[line]
+    if dropped:
+        texts = some((f"line {n} ({shown(source.records[n])})" for n in reversed(dropped)), 3)
+        source.notes.add(f"Skipped as notes or totals below the table: {texts}.", doubt=True)
+
+
+def _is_footnote(cells: list[str], typed: set[int], width: int, apart: bool) -> bool:
+    """Words where the rows have a number or a date, or words with no data beside them."""
+    position, start = next(((k, cell) for k, cell in enumerate(cells) if cell), (0, ""))
+    rest = cells[position + 1 :]
+    if is_datum(start) or looks_missing(start) or start.startswith(("#", "=")):
+        return False
+    marked = bool(REMARK.match(start) or TOTAL.fullmatch(start))
+    misshapen = position in typed or (width > 0 and len(cells) != width)
+    if any(map(is_datum, rest)):
+        return marked and misshapen and (position in typed or not any(map(spelling, rest)))
+    if any(cell and looks_missing(cell) for cell in rest):
+        return False
+    worded = start[:2].isalpha() and (
+        apart or (misshapen and width != 1 and not any(map(str.isdigit, start)))
+    )
+    return marked or worded or len(re.findall(r"[^\W\d]{2,}", start)) >= 3
+
+
+def _note_titles(source: Source, header: Header, rows: Rows, options: Options, timed: bool) -> None:
+    first = next(iter(rows.values()))
+    titles = {n: r for n, r in source.records.items() if n < header.line and not is_empty(r)}
+    for line, record in titles.items():
+        cells = split(record, header.mark)
+        if options.header or is_comment(record) or len(cells) != len(header.cells):
+            continue
+        like = list(map(is_datum, cells)) == list(map(is_datum, first)) if timed else all(cells)
+        if like and any(map(looks_numeric, cells)):
+            raise Unsettled(
+                f"line {line}: {shown(record)} looks like a row, but stands above the header. "
+                "Move it below, or begin it with # if it is a note.",
+                f"To skip all above the header, add {option('header', header.line)}.",
+            )
+    if titles:
+        texts = some((f"line {line} ({shown(record)})" for line, record in titles.items()), 3)
+        source.notes.add(f"Skipped as titles above the header: {texts}.")
+
+
+def _with_row_names(header: Header, rows: Rows) -> Header:
+    """R numbers the rows in a first column that the header leaves out."""
+    numbered = all(
+        len(cells) == len(header.cells) + 1 and cells[0] == str(k) and cells[-1]
+        for k, cells in enumerate(rows.values(), start=1)
+    )
+    # With commas, the extra cell may be the decimals of a number.
+    if numbered and header.mark in ("\t", ";"):
+        return header._replace(cells=["", *header.cells])
+    return header
+
+
+def _even_out(rows: Rows, source: Source, header: Header) -> None:
+    """A row may stop short only of columns that hold no data, such as one for remarks."""
+    if not header.mark:  # a sheet stores no empty cells
+        header.cells.extend([""] * (max(map(len, rows.values())) - len(header.cells)))
+        if len(rows) * len(header.cells) > _MAX_CELLS:
+            raise InputError(f"it has more than the limit of {_MAX_CELLS:,} cells. Split it.")
+    width, needed = len(header.cells), 0
+    if header.mark and (shortest := min(map(len, rows.values()))) < width:
+        held = (k for row in rows.values() for k in range(shortest, len(row)) if is_datum(row[k]))
+        needed = max(max(held, default=0) + 1, min(2, sum(map(bool, header.cells))))
+    for line, cells in rows.items():
+        if len(cells) < min(needed, width) or any(cells[width:]):
+            raise Unsettled(
+                f"line {line}: {shown(source.records[line])} has {len(cells)} cell(s), but the "
+                f"header has {width}. Give each column one cell. Decimal commas need semicolons "
+                "between cells, and a note needs a line of its own that begins with #.",
+                f"To leave the row out, add {option('skip', [line])}.",
+            )
+        if len(cells) != width:
+            rows[line] = (cells + [""] * width)[:width]

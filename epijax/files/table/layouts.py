@@ -1,0 +1,176 @@
+"""Series from a long table, with a row for each time, or a wide one, with a column for each."""
+
+import difflib
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError
+from ..numbers import looks_missing, looks_numeric, to_measurements
+from .body import TOTAL, Table
+from .header import is_datum
+from .notes import counted, on_lines, quoted, some
+from .options import Unsettled, option
+from .select import chosen_rows, find_column, matches, spellings_of
+from .spellings import spelling
+from .times import read_times, time_columns, to_times, unit_of
+
+
+class Readings(NamedTuple):
+    """The values of one series, each with its time and its line. Times may repeat."""
+
+    times: pd.Index
+    values: np.ndarray
+    lines: np.ndarray
+    labels: pd.DataFrame  # the other cells, by line
+    span: str | None
+
+
+def read_series(table: Table, names: list[str]) -> dict[str, Readings]:
+    """Each of `names`, or the only series that the table has."""
+    dated = _dated_columns(table, names)
+    return _wide(table, names, dated) if dated else _long(table, names)
+
+
+def _is_numeric(cells: pd.Series) -> bool:
+    filled = [cell for cell in cells.unique() if not looks_missing(cell)]
+    return 2 * sum(map(looks_numeric, filled)) > len(filled)
+
+
+def _long(table: Table, names: list[str]) -> dict[str, Readings]:
+    rows = chosen_rows(table)
+    clock = time_columns(table, [column for name in names for column in matches(name, rows)])
+    rows = _without_totals(table, rows, clock)
+    table.notes.add(f"The times are in column {' with '.join(clock)}.")
+    spare = [c for c in rows if c not in clock and not c.startswith("column ")]
+    numeric = [column for column in spare if _is_numeric(table.cells[column].iloc[:1000])]
+    if not names and len(names := numeric) != 1:
+        raise Unsettled(
+            f"cannot tell which of the columns {some(numeric or rows, 30)} holds the values.",
+            f"Name it, as in {option('value', (numeric or list(rows))[-1])}.",
+        )
+    times = read_times(table, clock, rows.index)
+    series = {}
+    for name in names:
+        own = None if matches(name, rows) or len(numeric) != 1 else _labelled(table, rows, name)
+        column = find_column(table, name) if own is None else numeric[0]
+        if column in clock:
+            raise InputError(f"column {column} holds the times. Name another for the values.")
+        own = rows if own is None else own
+        values = to_measurements(
+            own[column], table.cells[column], table.cells, table.options, table.notes
+        )
+        index = times.index[rows.index.isin(own.index)]
+        labels = own.drop(columns=[*clock, column])
+        series[name] = Readings(index, values, own.index.to_numpy(), labels, times.span)
+    return series
+
+
+def _without_totals(table: Table, rows: pd.DataFrame, clock: list[str]) -> pd.DataFrame:
+    """Totals over time stand where a time should, or beside an empty one."""
+    cells = rows[clock[-1]]
+    timeless = rows[cells.isin([c for c in cells.unique() if not c or TOTAL.fullmatch(c)])]
+    totals = [line for line, row in timeless.iterrows() if any(map(TOTAL.fullmatch, row))]
+    if totals and len(totals) < len(rows):
+        table.notes.add(f"Skipped the totals on {on_lines(totals)}, which have no time.")
+        return rows.drop(totals)
+    return rows
+
+
+def _labelled(table: Table, rows: pd.DataFrame, name: str) -> pd.DataFrame | None:
+    """The rows of a series that a cell names, where no heading does."""
+    found = {
+        column: labels
+        for column in rows
+        if not is_datum(name) and (labels := spellings_of(name, table.cells[column].unique()))
+    }
+    if not found:
+        return None
+    left = [column for column, labels in found.items() if rows[column].isin(labels).any()]
+    if not left:
+        raise InputError(f"no row for {name!r} is left. Loosen a condition.")
+    own, *others = (rows[rows[column].isin(found[column])] for column in left)
+    if any(not other.index.equals(own.index) for other in others):
+        raise Unsettled(
+            f"{name!r} stands in the columns {some(left)}.",
+            f"Choose one, as in {option('where', {left[0]: name})}, and name the series otherwise.",
+        )
+    table.notes.add(f"{name} is the {counted(len(own), 'row')} with that in column {left[0]}.")
+    return own
+
+
+def _dated_columns(table: Table, names: list[str]) -> list[str]:
+    """The columns that times head, if the table is wide."""
+    columns, cells = list(table.cells), table.header.cells
+    dated = [name for name, cell in zip(columns, cells, strict=True) if spelling(cell)]
+    if not dated and (unit_of(columns[0]) or all(len(c) == 8 for c in cells[-2:])):
+        # As in: day, 0, 1, 2. Ages head columns so too, but then beside a column of times.
+        numbered = [name for name in columns[1:] if looks_numeric(name)]
+        if not any(map(is_datum, table.cells[columns[0]])):
+            dated = numbered
+    asked = [column for name in (*names, *table.options.date) for column in matches(name, columns)]
+    timed = any(
+        spelling(cell)
+        for name in columns
+        if name not in dated
+        for cell in table.cells[name].iloc[:1]
+    )
+    return [] if len(dated) < 2 or (timed and (asked or not dated[2:])) else dated
+
+
+def _wide(table: Table, names: list[str], dated: list[str]) -> dict[str, Readings]:
+    columns, rows = list(table.cells), chosen_rows(table)
+    first, last = columns.index(dated[0]), columns.index(dated[-1])
+    # A heading among or beside the dates that has digits is a mistyped date, not a label.
+    dated = [
+        name
+        for k, (name, cell) in enumerate(zip(columns, table.header.cells, strict=True))
+        if name in dated
+        or (first - 1 <= k <= last + 1 and 2 * sum(map(str.isdigit, cell)) > len(cell))
+    ]
+    others = [name for name in columns if name not in dated]
+    table.notes.add(
+        f"The table is wide: the times head {counted(len(dated), 'column')}, from "
+        f"{quoted(dated[0])} to {quoted(dated[-1])}."
+        + (f" The others are {some(others, 10)}." if others else "")
+    )
+    positions = [columns.index(name) for name in dated]
+    headings = pd.Series(
+        [table.header.cells[k] for k in positions], np.add(positions, 1), object, "the header"
+    )
+    unit = unit_of(columns[0], strictly=False)
+    times = to_times(table, headings, headings.index, unit, label="column")
+    series = {}
+    for name in names or ["value"]:
+        own = _labelled(table, rows[others], name) if names else None
+        if own is None:
+            _check_free_name(table, name, names, others)
+        own = rows if own is None else rows.loc[own.index]
+        values = _block(table, own, dated, name)
+        index = times.index[np.tile(np.arange(len(dated)), len(own))]
+        series[name] = Readings(
+            index, values, own.index.to_numpy().repeat(len(dated)), own[others], times.span
+        )
+    return series
+
+
+def _check_free_name(table: Table, name: str, names: list[str], others: list[str]) -> None:
+    """A wide table's values have no heading, so any name serves that is not a slip for a label."""
+    labels = [label for column in others for label in table.cells[column].unique()]
+    close = difflib.get_close_matches(name, labels[:5000], n=1, cutoff=0.8) if names else []
+    if names[1:] or close or (names and matches(name, table.cells)):
+        guess = f"Did you mean {close[0]!r}?" if close else "Name each series by its row's label."
+        raise InputError(f"the table has a column for each time, and no row {name!r}. {guess}")
+    if names:
+        table.notes.add(f"No row or column is called {name!r}, so that only names the values.")
+
+
+def _block(table: Table, rows: pd.DataFrame, dated: list[str], name: str) -> np.ndarray:
+    """The values, row after row."""
+    places = [f"{line} under {heading}" for line in rows.index for heading in dated]
+    cells = pd.Series(rows[dated].to_numpy().ravel(), places, object, name)
+    every = pd.Series(table.cells[dated].to_numpy().ravel(), dtype=object)
+    return to_measurements(
+        cells, every, table.cells.drop(columns=dated), table.options, table.notes
+    )

@@ -1,0 +1,130 @@
+"""One value for each time, from rows that may share one."""
+
+import numpy as np
+import pandas as pd
+
+from ..numbers import looks_missing, looks_numeric
+from .body import TOTAL, Table
+from .header import fold
+from .layouts import Readings
+from .notes import counted, on_lines, some
+from .options import Unsettled, option
+from .select import matches
+
+_MAX_LABELS = 5000
+
+
+def spelled(time: object) -> str:
+    return time.date().isoformat() if isinstance(time, pd.Timestamp) else f"{time:.10g}"
+
+
+def one_per_time(table: Table, name: str, readings: Readings, cumulative: bool) -> pd.Series:
+    """The series, sorted. Dates lose their time of day."""
+    rows = pd.DataFrame({"time": readings.times, "value": readings.values, "line": readings.lines})
+    if not rows.time.is_monotonic_increasing:
+        table.notes.add("The rows were sorted by time.")
+        rows = rows.sort_values("time", kind="stable")
+    if isinstance(readings.times, pd.DatetimeIndex):
+        if (rows.time != rows.time.dt.normalize()).any():
+            table.notes.add("Times of day and time zones were dropped: each date is as written.")
+        rows["time"] = rows.time.dt.normalize()
+    how, groups = table.options.repeated, rows.groupby("time").value
+    if rows.time.is_unique:
+        return rows.set_index("time").value
+    if how is None:
+        raise _complaint(rows, readings.labels)
+    sizes = groups.size()
+    if how in ("first", "last"):
+        table.notes.add(
+            f"Kept the {how} row of each time, and dropped {len(rows) - len(sizes):,} of {name}."
+        )
+        return rows.drop_duplicates("time", keep=how).set_index("time").value
+    _refuse_totals(table, rows, readings.labels)
+    table.notes.add(
+        f"Took the {how} of {len(rows):,} values of {name}, at {counted(len(sizes), 'time')}."
+    )
+    _note_copies(table, rows, readings.labels)
+    combined, gaps = groups.agg(how), groups.count() < sizes
+    if gaps.any():
+        table.notes.add(
+            f"Missing is not zero, so {name} is missing at {counted(gaps.sum(), 'time')} where a "
+            f"part is: {some(map(spelled, sizes.index[gaps]))}."
+        )
+    if (short := sizes < sizes.max()).any():
+        table.notes.add(
+            f"Of those times, {short.sum():,} have fewer than {sizes.max()} rows "
+            f"({some(map(spelled, sizes.index[short]), 3)}). They have the {how} of those present."
+        )
+    if cumulative and (lapsed := sizes < sizes.cummax()).any():
+        table.notes.add(
+            f"A running total needs all its parts, so {name} is missing where one has lapsed: "
+            f"{some(map(spelled, sizes.index[lapsed]))}."
+        )
+        gaps |= lapsed
+    return combined.mask(gaps)
+
+
+def _is_word(cell: str) -> bool:
+    return not (looks_numeric(cell) or looks_missing(cell))
+
+
+def _strata(labels: pd.DataFrame) -> list[str]:
+    """The columns that sort rows into groups: of words, or else of numbers that recur."""
+    counts = {name: labels[name].nunique() for name in labels}
+    varied = [name for name, count in counts.items() if 1 < count <= _MAX_LABELS]
+    words = [n for n in varied if any(map(_is_word, labels[n].unique()))]
+    return words or [name for name in varied if 2 * counts[name] <= len(labels)]
+
+
+def _complaint(rows: pd.DataFrame, labels: pd.DataFrame) -> Unsettled:
+    time = rows.time[rows.time.duplicated()].iloc[0]
+    lines = rows.line[rows.time == time]
+    twins = labels.loc[lines.unique()]
+    differing = [name for name in _strata(labels) if twins[name].nunique() > 1]
+    cause = f"the time {spelled(time)} is repeated, on {on_lines(lines)}."
+    add = f"add the rows up with {option('repeated', 'sum')}"
+    if not differing:
+        return Unsettled(cause, f"Keep one with {option('repeated', 'last')} or first, or {add}.")
+    example = {name: twins[name].iloc[0] for name in differing[:3]}
+    return Unsettled(
+        f"{cause} These rows differ in {some(differing)}.",
+        f"Choose among them, as in {option('where', example)}, or {add}.",
+    )
+
+
+def _refuse_totals(table: Table, rows: pd.DataFrame, labels: pd.DataFrame) -> None:
+    """A group that is the total of the others would count everyone twice."""
+    for column in _strata(labels):
+        groups = labels[column].loc[rows.line].to_numpy()
+        sums = rows.value.groupby([groups, rows.time.to_numpy()]).sum()
+        largest = sums.groupby(level=0).sum().idxmax()
+        own = sums[largest]
+        rest = sums.groupby(level=1).sum()[own.index] - own
+        agrees = np.isclose(own, rest, rtol=0.02)[(own != 0) | (rest != 0)]
+        levels = list(dict.fromkeys(groups))
+        total = next((label for label in levels if TOTAL.fullmatch(label)), None)
+        if total is None and len(levels) > 2 and len(agrees) > 1 and agrees.mean() >= 0.8:
+            total = largest
+        if total is None:
+            continue
+        cause = f"{total!r} in column {column} looks like the total of the other rows"
+        if any(
+            matches(name, [column]) and fold(total) in map(fold, values)
+            for name, values in table.options.where.items()
+        ):
+            table.notes.add(f"{cause}, and was counted as asked.")
+            continue
+        raise Unsettled(
+            f"{cause}, so people would count twice.",
+            f"Take it alone with {option('where', {column: total})}, or leave it out with "
+            f"{option('exclude', {column: total})}. If it is no total, list every group in where.",
+        )
+
+
+def _note_copies(table: Table, rows: pd.DataFrame, labels: pd.DataFrame) -> None:
+    kinds = pd.util.hash_pandas_object(labels, index=False) if labels.shape[1] else None
+    same = rows.assign(kind=0 if kinds is None else kinds.loc[rows.line].to_numpy())
+    if (copies := same.line[same.duplicated(["time", "value", "kind"])].unique()).size:
+        table.notes.add(
+            f"An earlier row is repeated in full on {on_lines(copies)}, and counts again."
+        )

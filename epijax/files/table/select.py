@@ -1,0 +1,87 @@
+"""Choose columns by name, and rows by what they hold."""
+
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from ...errors import InputError, suggest
+from .body import Table
+from .header import fold
+from .notes import counted, some
+from .options import option
+
+_PLAIN_NUMBER = re.compile(r"-?\d{1,15}(\.\d+)?")
+
+
+def matches(name: str, among: Iterable[str]) -> list[str]:
+    """Those that are `name`: exactly, or else in another case, or else with _ for a space."""
+    choices = list(among)
+    for spell in (str, fold, lambda text: fold(text.replace("_", " "))):
+        if found := [choice for choice in choices if spell(choice) == spell(name)]:
+            return found
+    return []
+
+
+def find_column(table: Table, name: str) -> str:
+    """The column that a user means by `name`."""
+    found = matches(name, table.cells)
+    if not found:
+        raise InputError(
+            f"line {table.header.line} has no column {name!r}. {hint(table, name, table.cells)}"
+        )
+    twins = [other for other in table.cells if other.startswith(f"{found[0]} (column ")]
+    if found[1:] or twins:
+        raise InputError(
+            f"line {table.header.line}: {name!r} could be {' or '.join(map(repr, found + twins))}. "
+            "Match the name's case, or rename one of the columns."
+        )
+    return found[0]
+
+
+def hint(table: Table, name: str, known: Iterable[str]) -> str:
+    """Point from a name that the table lacks to those it has."""
+    choices = list(known)
+    text = suggest(name, choices[:5000])
+    if text.startswith("Choose"):
+        text = f"Choose from: {some((choice[:60] for choice in choices), 30)}."
+    if not name.isascii() and any("Windows-1252" in note for note in table.notes.sentences):
+        text += f" The file is not UTF-8: name its encoding, as in {option('encoding', 'cp1250')}."
+    return text
+
+
+def spellings_of(value: str, labels: Iterable[str]) -> list[str]:
+    """The labels that mean `value`: in any case, or else as the same number, such as 01 for 1."""
+    found = [label for label in labels if fold(label) == fold(value)]
+    if not found and _PLAIN_NUMBER.fullmatch(value):
+        return [n for n in labels if _PLAIN_NUMBER.fullmatch(n) and float(n) == float(value)]
+    return found
+
+
+def chosen_rows(table: Table) -> pd.DataFrame:
+    """The rows that `where` keeps and `exclude` does not drop."""
+    cells = table.cells
+    for keep, conditions in ((True, table.options.where), (False, table.options.exclude)):
+        for name, values in conditions.items():
+            column = find_column(table, name)
+            labels, wanted = list(table.cells[column].unique()), []
+            for value in values:
+                if not (found := spellings_of(value, labels)):
+                    raise InputError(
+                        f"no row has {value!r} in column {column}. {hint(table, value, labels)}"
+                    )
+                wanted += found
+            kept = cells[cells[column].isin(wanted) == keep]
+            condition = f"{column} is {'not ' * (not keep)}{some(map(repr, wanted), 10)}"
+            if kept.empty:
+                raise InputError(f"no row is left where {condition}. Loosen a condition.")
+            table.notes.add(
+                f"Kept {len(kept):,} of {counted(len(cells), 'row')}, where {condition}."
+            )
+            if keep and "" not in wanted and (blank := int((cells[column] == "").sum())):
+                table.notes.add(
+                    f"That leaves out {counted(blank, 'row')} with nothing in column {column}.",
+                    doubt=True,
+                )
+            cells = kept
+    return cells
