@@ -1,15 +1,20 @@
 """Run a compiled function over many scenarios: in blocks of one size, on every core or device."""
 
+import collections
+import contextlib
 import os
-import queue
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from .configuration import is_double
+from .configuration import is_double, is_staging
+from .sharding import Team
+
+# Blocks queued for each thread: enough to go past a slow one, while memory stays bounded.
+_AHEAD = 32
 
 
 def count_rows(tree: Any) -> int:
@@ -45,6 +50,8 @@ def cpu_cores() -> int:
 def block_size(count: int, on_cpu: int, on_accelerator: int) -> int:
     """A size that fits the cache or fills the device. Few sizes occur, so few are compiled."""
     largest = on_cpu if jax.default_backend() == "cpu" else on_accelerator
+    if jax.local_device_count() > 1 and not is_staging():
+        count = -(-count // jax.local_device_count())
     return next((size for size in (1, 8, 128, 1024) if count <= size < largest), largest)
 
 
@@ -55,39 +62,60 @@ def run_blocks(
 
     The last block is padded with copies, and `function` is also told which rows are real.
     """
-    count, double, devices = count_rows(inputs), is_double(), workers()
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in devices:
-        idle.put(device)
-
-    def work(first: int) -> tuple[np.ndarray, Any]:
-        rows = np.arange(first, min(first + size, count))
-        device = idle.get()
-        try:
-            # JAX's settings are per thread.
-            with jax.enable_x64(double), jax.default_device(device):
-                outputs = function(
-                    take_rows(inputs, np.resize(rows, size)), np.arange(size) < len(rows)
-                )
-                return rows, take_rows(outputs, slice(len(rows)))
-        finally:
-            idle.put(device)
-
-    pool = ThreadPoolExecutor(len(devices))
-    try:
-        yield from pool.map(work, range(0, count, size))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    for rows, leaves, structure in _flat_blocks(function, inputs, size):
+        yield np.arange(rows.start, rows.stop), jax.tree.unflatten(structure, leaves)
 
 
 def map_blocks(
     function: Callable[[Any, np.ndarray], Any], inputs: Any, size: int, seen: Callable[[Any], None]
 ) -> Any:
     """What `function` returns for all rows, as NumPy arrays. `seen` is shown each block's."""
-    store, count = None, count_rows(inputs)
-    for rows, outputs in run_blocks(function, inputs, size):
-        if store is None:
-            store = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), outputs)
-        set_rows(store, rows, outputs)
-        seen(outputs)
-    return store
+    wholes, structure, count = None, None, count_rows(inputs)
+    with contextlib.closing(_flat_blocks(function, inputs, size)) as blocks:
+        for rows, leaves, structure in blocks:
+            wholes = wholes or [np.empty((count, *x.shape[1:]), x.dtype) for x in leaves]
+            for whole, leaf in zip(wholes, leaves, strict=True):
+                whole[rows] = leaf
+            seen(jax.tree.unflatten(structure, leaves))
+    return None if structure is None else jax.tree.unflatten(structure, wholes or [])
+
+
+def _flat_blocks(
+    function: Callable[[Any, np.ndarray], Any], inputs: Any, size: int
+) -> Generator[tuple[slice, list[np.ndarray], Any], None, None]:
+    """A block can take less time than walking its pytrees, so they are flattened once."""
+    columns, layout = jax.tree.flatten(inputs)
+    columns = [np.asarray(column) for column in columns]
+    count, double, devices = len(columns[0]), is_double(), workers()
+
+    def work(first: int, device: Any, seat: contextlib.AbstractContextManager[None]) -> Any:
+        rows = slice(first, min(first + size, count))
+        real = rows.stop - first
+        chosen: Any = rows if real == size else np.resize(np.arange(first, count), size)
+        # JAX's settings are per thread.
+        with seat, jax.enable_x64(double), jax.default_device(device):
+            block = jax.tree.unflatten(layout, [column[chosen] for column in columns])
+            leaves, structure = jax.tree.flatten(function(block, np.arange(size) < real))
+            return rows, [np.asarray(leaf)[:real] for leaf in leaves], structure
+
+    firsts, threads = range(0, count, size), len(devices)
+    teams: collections.deque[Team] = collections.deque(maxlen=_AHEAD + 1)
+    waiting: collections.deque[Future[Any]] = collections.deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for k, first in enumerate(firsts):
+            seat: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
+            if threads > 1 and devices[0] is not None and len(firsts) > 1:
+                if k % threads == 0:
+                    teams.append(Team(devices, members=min(threads, len(firsts) - k)))
+                seat = teams[-1].seat(k % threads)
+            waiting.append(pool.submit(work, first, devices[k % threads], seat))
+            if len(waiting) >= _AHEAD * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        for team in teams:  # or a member would wait for one that was cancelled
+            team.disband()
+        pool.shutdown()

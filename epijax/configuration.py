@@ -11,10 +11,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from .sharding import over_devices, with_team
 
 # Compiles each loop as one function. Without it, XLA dispatches every small kernel apart.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=100000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def configure(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -92,6 +98,8 @@ def is_traced(tree: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether operations are being recorded for later, as under jit, instead of run."""
+    if get_opaque_trace_state() == _UNTRANSFORMED:  # the test below takes a tenth of a millisecond
+        return False
     return isinstance(jax.lax.full((), 0.0) + 0.0, jax.core.Tracer)
 
 
@@ -99,21 +107,30 @@ def compiled(function: Callable[..., Any], static: int) -> Callable[..., Any]:
     """`jax.jit` with the first `static` arguments fixed, and wide vectors where XLA has them.
 
     JAX takes compiler options on an outermost call only, so a nested call goes without.
+    Calls from the blocks of several devices are run together: see `sharding`.
     """
-    fixed = tuple(range(static))
-    plain = jax.jit(function, static_argnums=fixed)
-    tuned = functools.cache(
-        lambda: jax.jit(function, static_argnums=fixed, compiler_options=_compiler_options())
-    )
+
+    def tune(target: Callable[..., Any], count: int) -> Any:
+        return jax.jit(target, static_argnums=range(count), compiler_options=_compiler_options())
+
+    plain = jax.jit(function, static_argnums=range(static))
+    tuned = functools.cache(lambda: tune(function, static))
+    sharded = functools.cache(lambda: tune(over_devices(function, static), static + 1))
+
+    def together(*args: Any) -> Any:
+        return sharded()(*args)
 
     ready: set[int] = set()
     compiling = threading.Lock()
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if is_traced(args[static:]) or is_staging():
+        leaves, structure = jax.tree.flatten(args[static:])
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or is_staging():
             return plain(*args)
-        signature = hash((args[:static], *map(np.shape, jax.tree.leaves(args[static:]))))
+        if shared := with_team(together, args[:static], args[static:]):
+            return shared[0]
+        signature = hash((args[:static], structure, *(getattr(x, "shape", ()) for x in leaves)))
         if signature not in ready:
             # Threads wait for the first one's compilation instead of repeating it.
             with compiling:
