@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..files.output import OutputFolder
+from ..results.kept import Kept
 from ..results.result import Result
 from .evidence import Evidence
 from .summary import summarise, summarise_sweep
@@ -14,9 +15,9 @@ from .terminal import complain, working
 
 
 def hand_over(
-    result: Result, folder: OutputFolder | None, as_json: bool, with_report: bool = False
+    result: Any, folder: OutputFolder | None, as_json: bool, with_report: bool = False
 ) -> int:
-    """Save and print `result`, and return the exit code."""
+    """Save and print a `Result` or a `Kept`, and return the exit code."""
     many = np.ndim(result.ok) > 0
     with working("Examining"):
         evidence = Evidence() if many else Evidence.of(result, with_report)
@@ -54,18 +55,15 @@ def _fields(result: Result) -> dict[str, Any]:
     }
 
 
-def _sweep_fields(result: Result) -> dict[str, Any]:
+def _sweep_fields(result: Result | Kept) -> dict[str, Any]:
     # Wording a message takes longer than solving its scenario, so only failures get one.
-    messages = [None if ok else result[k].message for k, ok in enumerate(np.asarray(result.ok))]
-    return {
-        "status": result.status,
-        "message": messages,
-        "cost": result.cost,
-        "terms": result.terms,
-        "max_violation": result.max_violation,
-        "violations": result.violations,
-        "scenarios": result.scenarios,
-    }
+    if isinstance(result, Kept):
+        messages = result.message
+    else:
+        messages = [None if ok else result[k].message for k, ok in enumerate(np.asarray(result.ok))]
+    names = ("cost", "terms", "max_violation", "violations", "scenarios")
+    numbers = {name: getattr(result, name) for name in names if hasattr(result, name)}
+    return {"status": result.status, "message": messages, **numbers}
 
 
 def _plain(value: Any) -> Any:
@@ -78,7 +76,7 @@ def _plain(value: Any) -> Any:
     return array.tolist()
 
 
-def _save(result: Result, folder: OutputFolder, many: bool) -> None:
+def _save(result: Any, folder: OutputFolder, many: bool) -> None:
     import pandas as pd
 
     from ..plots import figures
@@ -92,5 +90,5 @@ def _save(result: Result, folder: OutputFolder, many: bool) -> None:
         for kind, values in (("term", result.terms), ("violation", result.violations)):
             rows += [(kind, name, float(value)) for name, value in values.items()]
         folder.table("summary", pd.DataFrame(rows, columns=["quantity", "name", "value"]))
-    for stem, figure in figures(result).items():
+    for stem, figure in ({} if isinstance(result, Kept) else figures(result)).items():
         folder.figure(stem, figure)

@@ -1,11 +1,13 @@
 """From the flags of `sweep` to columns of scenarios."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, suggest
 from ..files.text import naming
+from ..verbs.sample import Sample
 from ..verbs.scenarios import grid, sobol
 from .options import assignments, number
 
@@ -20,6 +22,7 @@ def choose_scenarios(
     sample: list[str] | None,
     count: int | None,
     seed: int | None,
+    reading: dict[str, Any],
 ) -> dict[str, np.ndarray]:
     """The scenarios of the one source that was given. They may vary any of `names`."""
     if sum(source is not None for source in (table, axes, sample)) != 1:
@@ -29,10 +32,14 @@ def choose_scenarios(
         )
     if sample is None and (count is not None or seed is not None):
         raise InputError("--count and --seed go with --sample only. Drop them.")
+    if table is None and reading:
+        raise InputError(
+            f"--{min(reading)} says how to read a table. Add --scenarios TABLE, or drop it."
+        )
     if table is not None:
         from ..files.tables import read_scenarios
 
-        return read_scenarios(table, names)
+        return read_scenarios(table, names, **reading)
     if axes is not None:
         return _grid(_ranges("--grid", axes, "NAME=LOW:HIGH:COUNT", names))
     ranges = _ranges("--sample", sample, "NAME=LOW:HIGH", names)
@@ -40,7 +47,8 @@ def choose_scenarios(
     if seed is not None and seed < 0:
         raise InputError(f"--seed: {seed} is negative. Give 0 or more.")
     with naming("--sample"):
-        return sobol(count, {name: (r[0], r[1]) for name, r in ranges.items()}, seed=seed or 0)
+        ends = {name: (r[0], r[1]) for name, r in ranges.items()}
+        return Sample(sobol(count, ends, seed=seed or 0), seed or 0)
 
 
 def _grid(ranges: dict[str, list[float]]) -> dict[str, np.ndarray]:

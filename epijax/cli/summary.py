@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..results.grouped import groups_of, merged, shares_of, stacked, tightest
+from ..results.kept import Kept
 from ..results.result import Result
 from .terminal import say, show_table
 
@@ -47,7 +48,7 @@ def _summarise_groups(result: Result) -> None:
         say(f"\n{len(rows) - _GROUPS_SHOWN} more groups. --json and --out give them all.")
 
 
-def summarise_sweep(result: Result) -> None:
+def summarise_sweep(result: Result | Kept) -> None:
     """How many scenarios ended in each way, the spread of the costs, and the first failures."""
     ok = np.asarray(result.ok)
     statuses, counts = np.unique(result.status, return_counts=True)
@@ -65,19 +66,25 @@ def summarise_sweep(result: Result) -> None:
             ),
             [
                 (name, *np.percentile(np.asarray(values)[ok], [0, 5, 50, 95, 100]))
-                for name, values in [*result.terms.items(), ("total", result.cost)]
+                for name, values in [*getattr(result, "terms", {}).items(), ("total", result.cost)]
             ],
         )
-    if result.iterations is None:
-        shares = {name: np.asarray(share)[ok] for name, share in result.violations.items()}
+    if "ok" in statuses:  # simulations, which may break limits
+        limits = getattr(result, "violations", {})
+        shares = {name: np.asarray(share)[ok] for name, share in limits.items()}
         show_table(
             ("limit", "scenarios that break it"),
             [(name, str(np.count_nonzero(share >= 1e-3))) for name, share in shares.items()],
         )
     failed = np.flatnonzero(~ok)
-    for k in failed[:_FAILURES_SHOWN]:
-        one = result[k]
-        values = ", ".join(f"{name}={float(v):.6g}" for name, v in one.scenarios.items())
-        say(f"\nScenario {k} ({values}) is {one.status}: {one.message}")
+    shown, status = failed[:_FAILURES_SHOWN], result.status
+    told = (
+        result._explain(shown)
+        if isinstance(result, Kept)
+        else ((k, result[k].message) for k in shown)
+    )
+    for k, message in told:
+        values = ", ".join(f"{name}={float(v[k]):.6g}" for name, v in result.scenarios.items())
+        say(f"\nScenario {k} ({values}) is {status[k]}: {message}")
     if failed.size > _FAILURES_SHOWN:
         say(f"\n{failed.size - _FAILURES_SHOWN} more failed. --json gives every message.")

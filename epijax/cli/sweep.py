@@ -1,14 +1,22 @@
 """`epijax sweep`."""
 
-from typing import TYPE_CHECKING, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from cyclopts import Parameter
 
 from ..errors import InputError
 from ..files.text import naming
 from . import options
+from .reading import TableReading
 from .simulate import refuse_outside_bounds
+from .terminal import complain
 
 if TYPE_CHECKING:
+    from ..declaration.problem import Problem
     from ..results.result import Result
+
+_MOST_SERIES_BYTES = 2**28
 
 
 def sweep(
@@ -27,19 +35,34 @@ def sweep(
     settings: options.Settings = None,
     out: options.Out = None,
     json: options.Json = False,
+    keep: list[str] | None = None,
+    store: str | None = None,
+    overwrite: Annotated[bool, Parameter(show_default=False)] = False,
+    scheduler: str | None = None,
+    block: int | None = None,
+    reading: TableReading | None = None,
 ) -> int:
     """Optimise or simulate many scenarios, from a table, a grid or a sample.
 
     Args:
-        scenarios: A CSV or TSV file with a column for each parameter that varies.
+        scenarios: A CSV, TSV or xlsx file with a column for each parameter that varies.
         grid: NAME=LOW:HIGH:COUNT. Repeat it for every combination of several.
         sample: NAME=LOW:HIGH, for a uniform Sobol sample. Repeatable.
         count: The size of the sample; 256 by default.
         seed: The seed of the sample; 0 by default.
         job: What to do with each scenario.
+        keep: Keep only status, cost and these: terms, violations, max_violation, iterations,
+            compartments, controls, flows, definitions, or one's name. Repeat it, or use commas.
+        store: A folder for a Zarr dataset, written as the sweep goes. The same command resumes it.
+        overwrite: Replace the results in --store.
+        scheduler: The address of a Dask scheduler, whose workers then do the work.
+        block: How many scenarios are computed at once. The default suits the device.
     """
     import epijax as ej
 
+    from ..verbs.delivery import Delivery
+    from ..verbs.scenarios import variable_names
+    from ..verbs.sweep import run_sweep
     from .report import hand_over
     from .scenarios import choose_scenarios
 
@@ -48,9 +71,13 @@ def sweep(
     chosen = options.optimizer_options(tolerance, starts)
     if chosen and job != "optimize":
         raise InputError(f"--{min(chosen)}: only --job optimize uses it. Drop one of the two.")
+    if overwrite and store is None:
+        raise InputError("--overwrite: there is no store to replace. Add --store, or drop it.")
+    if block is not None and block < 1:
+        raise InputError(f"--block: {block} is too small. Give 1 or more.")
     problem = options.open_problem(file, settings)
-    names = [*problem.model.settable, "horizon"]
-    columns = choose_scenarios(names, scenarios, grid, sample, count, seed)
+    names, how = variable_names(problem), reading.given() if reading else {}
+    columns = choose_scenarios(names, scenarios, grid, sample, count, seed, how)
     varied = {own for name in columns for own in problem.model.pieces_of(name)}
     for name in options.assignments("--set", settings, "NAME=VALUE"):
         if all(own in varied for own in problem.model.pieces_of(name)):
@@ -58,14 +85,33 @@ def sweep(
     if control:
         chosen["policy"] = options.policy_from(problem, control)
     folder = options.open_folder(out)
-    with naming(file):
-        result = ej.sweep(getattr(ej, job), problem, columns, progress=True, **chosen)
-    if control:
-        _check_controls(result)
+    if folder and store and Path(store).expanduser().resolve() == folder.path.resolve():
+        raise InputError("--out and --store name the same folder. Give each its own.")
+    if keep is not None:
+        keep = [name.strip() for given in keep for name in given.split(",")]
+    elif store is None and out is None and _is_long(problem, len(next(iter(columns.values())))):
+        keep = ["terms", "violations", "max_violation"]  # all that is printed
+    check = _check_controls if control else None
+    delivery = Delivery(True, block, keep, store, overwrite, scheduler, check)
+    try:
+        with naming(file):
+            result = run_sweep(getattr(ej, job), problem, columns, chosen, delivery)
+    except KeyboardInterrupt:
+        if store is not None:
+            again = "this command without --overwrite" if overwrite else "the same command"
+            complain(f"The finished blocks are in {store}. To go on, run {again}.")
+        raise
+    if store is not None:
+        complain(f"The results are in {store}")
     return hand_over(result, folder, json)
 
 
-def _check_controls(result: "Result") -> None:
+def _is_long(problem: "Problem", count: int) -> bool:
+    series = 1 + len(problem.model.compartments) + len(problem.model.controls)
+    return 8 * count * series * (problem.intervals + 1) > _MOST_SERIES_BYTES
+
+
+def _check_controls(result: "Result", first: int) -> None:
     """Find the scenarios in which a control leaves its range, without visiting each."""
     import jax
     import numpy as np
@@ -78,5 +124,5 @@ def _check_controls(result: "Result") -> None:
         slack = 1e-6 * (high - low)
         outside |= (np.min(values, axis=1) < low - slack) | (np.max(values, axis=1) > high + slack)
     for k in np.flatnonzero(outside & np.asarray(result.ok))[:1]:
-        with naming(f"scenario {k}"):
+        with naming(f"scenario {first + k}"):
             refuse_outside_bounds(result[k])
