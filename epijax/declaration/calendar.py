@@ -2,16 +2,21 @@
 
 import contextlib
 import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..configuration import is_traced
 from ..errors import InputError
+from .model import CLOCK
+
+if TYPE_CHECKING:
+    from .problem import Problem
 
 DAYS_IN = {"day": 1, "week": 7}
 # A date travels as its ordinal, which float32 holds exactly. No date has this one.
 NO_DATE = 0.0
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 
 def as_ordinal(given: Any, key: str = "time.start_date") -> float:
@@ -32,28 +37,36 @@ def as_ordinal(given: Any, key: str = "time.start_date") -> float:
     )
 
 
-def as_date(ordinal: Any) -> datetime.date | None:
-    """The date behind `as_ordinal`. For many scenarios, the one that they share, or None."""
-    if is_traced(ordinal):
-        raise InputError("start_date is a date, which JAX cannot trace. Read it outside.")
-    days = np.unique(ordinal)
-    return datetime.date.fromordinal(round(days[0])) if len(days) == 1 and days[0] >= 1 else None
-
-
 def check_unit(given: Any) -> str:
     if not isinstance(given, str) or given not in DAYS_IN:
         raise InputError(f'time.unit: expected "day" or "week", not {given!r}.')
     return given
 
 
-def dates_at(start: datetime.date, unit: str, time: Any) -> np.ndarray:
-    """The moment of each of the model's times, to the second. NaN gives NaT."""
-    seconds = np.round(np.asarray(time, float) * (86400 * DAYS_IN[unit]))
-    seconds = np.where(np.abs(seconds) < 1e15, seconds, np.nan)
-    return np.datetime64(start, "s") + seconds.astype("timedelta64[s]")
+def days_passed(problem: "Problem") -> Any:
+    """From the day on which `t` is 0 in formulas to time 0: more than 0 only if resumed."""
+    return problem.parameters.get(CLOCK, 0.0) * DAYS_IN[problem.time_unit]
 
 
-def times_at(start: datetime.date, unit: str, dates: Any) -> np.ndarray:
+def first_date(problem: "Problem") -> datetime.date | None:
+    """The date of time 0. For many scenarios, the one that they share, or None."""
+    if is_traced((problem._first_day, days_passed(problem))):
+        raise InputError("start_date is a date, which JAX cannot trace. Read it outside.")
+    days = np.unique(dates_at(problem, [0.0]).astype("datetime64[D]"))
+    return days[0].item() if len(days) == 1 else None
+
+
+def dates_at(problem: "Problem", time: Any) -> np.ndarray:
+    """The moment of each time, to the second, or NaT. Scenarios lie on the axes before the last."""
+    first = np.asarray(problem._first_day, float)
+    origin = np.where(first > NO_DATE, first - _EPOCH + np.asarray(days_passed(problem)), np.nan)
+    origin = origin[..., None] if origin.ndim else origin
+    seconds = np.round(86400 * (origin + np.asarray(time, float) * DAYS_IN[problem.time_unit]))
+    seconds = np.where(np.abs(seconds) < 2e11, seconds, np.nan)  # up to about the year 8000
+    return np.datetime64(0, "s") + seconds.astype("timedelta64[s]")
+
+
+def times_at(problem: "Problem", dates: Any) -> np.ndarray:
     """The model's time at each of `dates`."""
-    elapsed = np.asarray(dates, "datetime64[s]") - np.datetime64(start, "s")
-    return elapsed / np.timedelta64(DAYS_IN[unit], "D")
+    elapsed = np.asarray(dates, "datetime64[s]") - dates_at(problem, 0.0)
+    return elapsed / np.timedelta64(DAYS_IN[problem.time_unit], "D")

@@ -15,7 +15,7 @@ from jax import Array
 from ..configuration import is_traced
 from ..errors import InputError, suggest
 from .assemble import assemble
-from .calendar import as_date, as_ordinal, check_unit
+from .calendar import as_ordinal, check_unit, days_passed, first_date
 from .formula import FormulaLike, is_number
 from .model import Model
 from .parts import Age, Control, Flow, Limit
@@ -122,8 +122,8 @@ class Problem(eqx.Module):
 
     @property
     def start_date(self) -> datetime.date | None:
-        """The date of time 0, if the problem has one."""
-        return as_date(self._first_day)
+        """The date of time 0, if the problem has one. It moves on with `initial.t`."""
+        return first_date(self)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with other parameters, `horizon`, `intervals` or `start_date`.
@@ -147,6 +147,8 @@ class Problem(eqx.Module):
                 choices = [*self.model.parameters, "horizon", "intervals", "start_date"]
                 raise InputError(f"{name!r} is not a parameter. {suggest(name, choices)}")
         changed = with_fields(self, **fields)
+        if fields.get("_first_day"):
+            changed = with_fields(changed, _first_day=changed._first_day - days_passed(changed))
         raise_faults(changed)
         return changed
 

@@ -47,7 +47,14 @@ def from_document(document: Document) -> Problem:
     return _interpret(document)[0]
 
 
-def _interpret(document: Document, folder: str = "") -> tuple[Problem, dict[str, Any]]:
+def load_tables(path: PathLike) -> Document:
+    """The tables of a problem file, laid over those of its built-in, with their shape checked."""
+    with naming(path):
+        return _complete(read_document(path))[0]
+
+
+def _complete(document: Document) -> tuple[Document, Document]:
+    """The whole document, and the built-in that it rests on."""
     if not isinstance(document, Mapping):
         raise InputError(f"expected a dict of tables, not a {type(document).__name__}.")
     check_format(document)
@@ -55,6 +62,11 @@ def _interpret(document: Document, folder: str = "") -> tuple[Problem, dict[str,
     if base:
         document = _overlay(base, document, PROBLEM, "")
     check(document)
+    return document, base
+
+
+def _interpret(document: Document, folder: str = "") -> tuple[Problem, dict[str, Any]]:
+    document, base = _complete(document)
     try:
         problem = _build(document)
     except RecursionError:

@@ -6,7 +6,7 @@ functions that take the problem.
 No module here may share a name with a function: the function would hide it.
 """
 
-from . import sir_theory, sir_value_theory, siri_theory, svir_theory
+from . import sir_theory, sir_value_theory, siri_theory, svir_estimation, svir_theory
 from .exact import exact_value
 from .infection_age import age_of_infection
 from .sir import sir_icu
@@ -24,5 +24,6 @@ __all__ = [
     "siri",
     "siri_theory",
     "svir",
+    "svir_estimation",
     "svir_theory",
 ]

@@ -27,7 +27,8 @@ def ages(result: Result, log: bool = True) -> Page:
         raise InputError("'ages' needs a compartment with ages. Declare one under [model.ages].")
     panels = [partial(draw_density, age_density(result, name), log=log) for name in names]
     note = "" if result.ok else result.message
-    return Page(panels, note, alarm=bool(note), panel_size=(6.4 if len(names) == 1 else 7.2, 2.8))
+    size = (6.4 if len(names) == 1 else 7.2, 2.8)
+    return Page(panels, note, alarm=bool(note), panel_size=size, dated=result.problem)
 
 
 def draw_density(density: Any, axes: Axes, log: bool = True) -> None:

@@ -50,7 +50,7 @@ def fan(
         notes.append(f"A limit is broken in {count:,}.")
     if np.ptp(good.trajectory.time[:, -1]) > 0:
         notes.append("Each time shows those still running.")
-    return Page(panels, " ".join(filter(None, notes)))
+    return Page(panels, " ".join(filter(None, notes)), dated=good.problem)
 
 
 def _left_out(result: Result) -> str:

@@ -14,7 +14,9 @@ from matplotlib.legend import Legend
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from ..declaration.problem import Problem
 from ..errors import InputError
+from .dates import show_dates
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, PURPLE, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00"
@@ -27,6 +29,7 @@ Panel = Callable[[Axes], None]
 
 _WIDTHS = {1: 4.2, 2: 6.4}  # inches, by columns; more than two fill the page
 _PAGE_WIDTH = 7.2
+_TIME = "time"
 
 
 @dataclasses.dataclass
@@ -38,6 +41,7 @@ class Page:
     alarm: bool = False  # whether the note reports a failure
     panel_size: tuple[float, float] | None = None
     wide_last: bool = False  # whether the last panel takes the rest of its row
+    dated: Problem | None = None  # whose start date, if it has one, labels the time axes
 
     def draw(
         self,
@@ -68,6 +72,8 @@ class Page:
             axes = figure.add_subplot(grid[row, column:stop])
             _style(axes)
             panel(axes)
+            if self.dated is not None and axes.get_xlabel() == _TIME:
+                show_dates(axes, self.dated)
         if heading:
             color = RED if self.alarm else "black"
             figure.suptitle("\n".join(heading), x=0.01, ha="left", size=9, color=color, **PLAIN)
@@ -103,7 +109,7 @@ def add_legend(owner: Axes | Figure, entries: dict[str, Any], **options: Any) ->
 
 
 def time_axis(axes: Axes, time: np.ndarray) -> None:
-    axes.set_xlabel("time", size=8)
+    axes.set_xlabel(_TIME, size=8)
     if 0 < (end := time[-1]) < np.inf:
         axes.set_xlim(0, end)
 

@@ -60,7 +60,7 @@ def _page(result: Result, panels: list[Panel], **layout: Any) -> Page:
     # An optimal plan keeps its limits to whatever tolerance its user chose.
     if result.status not in ("optimal", "invalid") and (names := curves.broken(result)):
         note = f"{note} It breaks {names}." if note else f"This run breaks {names}."
-    return Page(panels, note, alarm=bool(note), **layout)
+    return Page(panels, note, alarm=bool(note), dated=result.problem, **layout)
 
 
 def _state_panels(result: Result, idle: Result | None) -> list[Panel]:

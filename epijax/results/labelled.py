@@ -31,7 +31,7 @@ def to_dataframe(result: Result) -> "pd.DataFrame":
 
     result = concrete(result)
     if not is_batch(result):
-        columns = _dated(result, result.trajectory.time)
+        columns = _dated(result)
         labels = _Labels(["time", *columns])
         columns |= {labels.claim(name, kind): values for kind, name, values in _series(result)}
         return pd.DataFrame(columns, index=pd.Index(result.trajectory.time, name="time"))
@@ -62,8 +62,7 @@ def to_xarray(result: Result) -> "xr.Dataset":
     else:
         along = (*rows, "step")
         coords["time"] = (along, result.trajectory.time)
-    if dated := _dated(result, result.trajectory.time if time is None else time):
-        coords["date"] = (along if time is None else "time", dated["date"])
+    coords |= {name: (along[-dates.ndim :], dates) for name, dates in _dated(result).items()}
 
     model, ours = problem.model, [*_DIMENSIONS, *_OUTCOMES, "terms", "violations", "iterations"]
     if groups := groups_of(model):
@@ -93,10 +92,15 @@ def to_xarray(result: Result) -> "xr.Dataset":
     return xr.Dataset(data, coords, attrs={"intervals": problem.intervals})
 
 
-def _dated(result: Result, time: Any) -> dict[str, np.ndarray]:
-    """The `date` at each time, if the problem has a start date."""
-    start, unit = result.problem.start_date, result.problem.time_unit
-    return {} if start is None else {"date": dates_at(start, unit, time)}
+def _dated(result: Result) -> dict[str, np.ndarray]:
+    """The `date` at each time, if there is a start date. One row if all scenarios share it."""
+    dates = dates_at(result.problem, result.trajectory.time)
+    if np.isnat(dates).all():
+        return {}
+    if dates.ndim > 1 and shared_time(result) is not None:
+        known = dates[~np.isnat(dates).any(axis=1)]
+        dates = known[0] if len(known) and (known == known[0]).all() else dates
+    return {"date": dates}
 
 
 def _by_group(

@@ -1,0 +1,80 @@
+"""Hand a fit over: as JSON or a short table, and as files."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from ..declaration.model import CLOCK
+from ..errors import InputError
+from ..files.output import OutputFolder
+from ..results.fit import Fit
+from .report import _plain
+from .terminal import complain, say, show_table, working
+
+# How many scenarios to write, their seed, and the fixed parameters to add to them.
+Wanted = tuple[int, int, list[str]]
+
+
+def hand_over(fit: Fit, folder: OutputFolder | None, as_json: bool, wanted: Wanted) -> int:
+    """Save and print `fit`, and return the exit code."""
+    try:
+        if folder is not None:
+            with working("Saving"):
+                _save(fit, folder, wanted)
+    finally:
+        if as_json:
+            print(json.dumps(_plain(_fields(fit)), allow_nan=False))
+        else:
+            say(f"{fit.status}: {fit.message}")
+            rows = list(fit.to_dataframe().itertuples())
+            show_table(("unknown", "estimate", "standard error", "95% from", "to"), rows)
+    if folder is not None:
+        complain(f"Wrote {', '.join(path.name for path in folder.written)} in {folder.path}")
+    return 0 if fit.ok else 1
+
+
+def _fields(fit: Fit) -> dict[str, Any]:
+    start, series = fit._study.problem.start_date, {}
+    for name, rows in fit.residuals.groupby("series", sort=False):
+        series[name] = {key: rows[key] for key in ("time", "observed", "fitted")}
+        if start is not None:
+            series[name]["dates"] = rows["date"].dt.strftime("%Y-%m-%d").tolist()
+    return {
+        "status": fit.status,
+        "message": fit.message,
+        "warnings": fit.warnings,
+        "notes": fit.notes,
+        "parameters": fit.parameters,
+        "standard_errors": fit.standard_errors,
+        "intervals": fit.intervals(),
+        "dispersion": fit.dispersion,
+        "log_likelihood": fit.log_likelihood,
+        "start_date": start and start.isoformat(),
+        "series": series,
+    }
+
+
+def _save(fit: Fit, folder: OutputFolder, wanted: Wanted) -> None:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from ..plots.fit import fit_page
+
+    rows: list[Any] = [("status", "", fit.status), ("message", "", fit.message)]
+    rows += [("warning", "", text) for text in fit.warnings]
+    rows += [("note", "", text) for text in fit.notes]
+    rows += [("dispersion", *entry) for entry in fit.dispersion.items()]
+    rows.append(("log_likelihood", "", fit.log_likelihood))
+    folder.table("summary", pd.DataFrame(rows, columns=["quantity", "name", "value"]))
+    folder.table("parameters", fit.to_dataframe())
+    folder.table("residuals", fit.residuals)
+    folder.figure("fit", fit_page(fit).draw(Figure, columns=2))
+    count, seed, carried = wanted
+    try:
+        later, scenarios = fit.onward(count, seed=seed)
+    except InputError as error:
+        complain(f"No scenarios were written, and any in {folder.path} are of another fit: {error}")
+        return
+    fixed = {name: np.full(count, later.parameters[name]) for name in (*carried, CLOCK)}
+    folder.table("scenarios", pd.DataFrame(fixed | scenarios))

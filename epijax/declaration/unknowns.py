@@ -1,0 +1,158 @@
+"""Check the unknowns of a fit, and give the problem a parameter for each."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, suggest
+from .curves import Curve, as_curve
+from .formula import Function, is_number
+from .model import Model, initial_name
+from .observed import Unknown
+from .problem import Problem, with_fields
+from .structure.model import StructuredModel
+
+
+class Free(NamedTuple):
+    """One number to estimate. The pieces of a curve share a `family`."""
+
+    name: str
+    family: str
+    low: float
+    high: float
+    start: float
+
+
+def declared(model: Model) -> Model:
+    """The model before it was split into groups and ages."""
+    return model.structure.base if isinstance(model, StructuredModel) else model
+
+
+def freed(
+    problem: Problem, unknowns: Any, reporting: Collection[str], end: float
+) -> tuple[Problem, list[Free], dict[str, Curve]]:
+    """The problem in which each unknown is a parameter, the unknowns, and the curves among them.
+
+    An unknown that is only a `reporting` fraction stays out of the problem.
+    """
+    model, base = problem.model, declared(problem.model)
+    values, free, curves = dict(problem.parameters), [], {}
+    starts = {} if model.resumed else {initial_name(c): c for c in base.compartments}
+    known = [*model.settable, *starts, *reporting]
+    for name, unknown in _as_unknowns(unknowns, reporting).items():
+        if name not in known:
+            raise InputError(
+                f"unknowns: {name!r} is not a parameter. {_remedy(name, model, known)}"
+            )
+        if not model.event_times.isdisjoint(model.pieces_of(name)):
+            raise InputError(
+                f"unknowns: {name!r} decides when something jumps, which gradients cannot follow. "
+                "Write the jump as a ramp, with tanh, or fit each of its likely values in turn."
+            )
+        if name in starts and name not in values:
+            values[name] = float(np.sum(_first_values(problem, starts[name])))
+            base = _with_unknown_start(base, starts[name])
+        own = np.mean([values.get(piece, math.nan) for piece in model.pieces_of(name)])
+        names: tuple[str, ...] = (name,)
+        start = _first_guess(name, unknown, float(own))
+        if unknown.steps is not None or unknown.spline is not None:
+            _check_may_vary(model, name)
+            curves[name] = as_curve(problem, name, unknown, end)
+            names, base = curves[name].pieces, _with_curve(base, name, curves[name])
+            del values[name]
+            values |= dict.fromkeys(names, start)
+        free += [Free(n, name, float(unknown.min), float(unknown.max), start) for n in names]
+    _refuse_overlap(model, free)
+    if base is not declared(model):
+        split = isinstance(model, StructuredModel) and model.structure
+        model = StructuredModel.of(dataclasses.replace(split, base=base)) if split else base
+    return with_fields(problem, model=model, parameters=values), free, curves
+
+
+def _as_unknowns(given: Any, reporting: Collection[str]) -> dict[str, Unknown]:
+    if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
+        given = {name: Unknown(0, 1 if name in reporting else math.inf) for name in given}
+    if not isinstance(given, Mapping) or not given:
+        raise InputError('unknowns: name what to estimate, as in {"beta": (0, 5)}.')
+    found = {}
+    for name, entry in given.items():
+        pair = isinstance(entry, list | tuple) and len(entry) == 2
+        found[name] = unknown = Unknown(*entry) if pair else entry
+        ends = (unknown.min, unknown.max) if isinstance(unknown, Unknown) else (None,)
+        if not all(map(is_number, ends)) or not unknown.min < unknown.max:
+            raise InputError(
+                f"unknowns.{name}: expected (min, max) with min below max, or an Unknown; "
+                f"got {entry!r}. To hold it fixed, set it in the problem instead."
+            )
+    return found
+
+
+def _remedy(name: Any, model: Model, known: list[str]) -> str:
+    if name in model.compartments:
+        return f"For its value at time 0, write {initial_name(name.partition('[')[0])!r}."
+    if str(name).startswith("initial.") and "[" in str(name):
+        return "For one group's first value, use a parameter that differs by group in [initial]."
+    return suggest(name, known)
+
+
+def _first_guess(name: str, unknown: Unknown, own: float) -> float:
+    low, high, start = unknown.min, unknown.max, unknown.start
+    if start is not None:
+        if not is_number(start) or not low <= start <= high or math.isinf(start):
+            raise InputError(f"unknowns.{name}: start must lie between min and max, not {start!r}.")
+        return float(start)
+    if low < own < high:
+        return own
+    if math.isfinite(high - low):
+        return math.sqrt(low * high) if low > 0 else (low + high) / 2
+    return float(np.clip(1.0, low + abs(low) if low > -math.inf else low, high))
+
+
+def _first_values(problem: Problem, compartment: str) -> list[Any]:
+    model = problem.model
+    state = dict(zip(model.compartments, model.initial_state(problem.parameters), strict=True))
+    return [state[piece] for piece in model.pieces_of(compartment)]
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _with_unknown_start(base: Model, compartment: str) -> Model:
+    name, initial = initial_name(compartment), list(base.initial)
+    initial[base.compartments.index(compartment)] = Function(_same, ("value",), (name,))
+    return dataclasses.replace(base, parameters=(*base.parameters, name), initial=tuple(initial))
+
+
+def _with_curve(base: Model, name: str, curve: Any) -> Model:
+    others = tuple(other for other in base.parameters if other != name)
+    return dataclasses.replace(
+        base, parameters=others + curve.pieces, definitions=(*base.definitions, (name, curve))
+    )
+
+
+def _check_may_vary(model: Model, name: str) -> None:
+    base = declared(model)
+    fixed: list[Any] = [*base.initial, *(part for lever in base.levers for part in lever[1:])]
+    fixed += [limit.bound for limit in base.constraints_of("integral")]
+    for aged in model.structure.ages if isinstance(model, StructuredModel) else ():
+        fixed += filter(None, [aged.removal, aged.survival, aged.initial])
+        fixed += dict(aged.weights).values()
+    read = base.inputs(used for formula in fixed for used in formula.names)
+    if model.resumed:
+        raise InputError(f"unknowns.{name}: for a curve, fit the problem before it is resumed.")
+    if name in read or name not in base.parameters or name not in model.parameters:
+        raise InputError(
+            f"unknowns.{name}: only a parameter of the flows, shared by all groups and ages, can "
+            "vary in time. Multiply the flow by a new parameter, and let that one vary."
+        )
+
+
+def _refuse_overlap(model: Model, free: list[Free]) -> None:
+    names = {one.name for one in free}
+    for name in names:
+        for piece in names.intersection(model.pieces_of(name)) - {name}:
+            raise InputError(f"unknowns: {name!r} includes {piece!r}. Keep one of the two.")

@@ -1,0 +1,1 @@
+"""Maximum likelihood through the integrator: the search, its uncertainty, and the posterior."""

@@ -1,0 +1,132 @@
+"""From the unknowns to what each observation should be."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...blocks import map_blocks
+from ...configuration import compiled
+from ...declaration.model import Model, Term
+from ...declaration.policies import Schedule
+from ...declaration.problem import Problem, as_floats, is_valid, with_fields
+from ...integration.interval import MAX_STEPS, Integrator, Progress, begin, cross
+from ...integration.step import Stretch
+
+# Wide bounds allow absurd rates, and a run with those would hold up its whole batch.
+STEP_BUDGET = 20_000
+_BLOCK = 64
+
+
+class Observed(NamedTuple):
+    """A checked series."""
+
+    formula: Any
+    incidence: bool
+    reporting: float | str
+
+
+class Design(NamedTuple):
+    """What decides the compiled code of a fit. It is hashable."""
+
+    integrator: Integrator
+    series: tuple[Observed, ...]
+    unknowns: tuple[str, ...]
+    feedback: Any  # what a feedback policy holds besides arrays, flattened
+
+
+class Setup(NamedTuple):
+    """The numbers that all data sets share. A slot is one series at one time, or over a period."""
+
+    problem: Problem
+    time: Any  # the end of each interval. The first is empty, and ends at time 0.
+    decides: Any  # whether the policy is read at the start of each
+    held: dict[str, Any]  # the scheduled controls on each
+    feedback: Any
+    series: Any  # of each slot
+    first: Any  # the place in `time` at which each slot's period begins
+    last: Any  # and at which it ends
+
+
+class Prediction(NamedTuple):
+    """`mean` is NaN unless the run is valid and accurate."""
+
+    mean: Any
+    state: Any  # every compartment, at one time
+    effort: Any
+
+
+def with_values(problem: Problem, values: dict[str, Any]) -> Problem:
+    """`problem` with those of `values` that are its parameters, unchecked."""
+    each = {own: v for name, v in values.items() for own in problem.model.pieces_of(name)}
+    return with_fields(
+        problem, parameters={k: each.get(k, old) for k, old in problem.parameters.items()}
+    )
+
+
+def predict(design: Design, setup: Setup, values: Array, stop: Any = 0) -> Prediction:
+    """The mean of each slot, and the state at `setup.time[stop]`."""
+    named = dict(zip(design.unknowns, values, strict=True))
+    problem = with_values(setup.problem, named)
+    model = _counting(problem.model, design.series)
+    parameters = model.prepare(problem.parameters)
+    feedback = eqx.combine(setup.feedback, jax.tree.unflatten(*design.feedback))
+    schedule = Schedule(setup.time, setup.held, feedback)
+
+    def decide(t: Array, state: Any, held: Any) -> Any:
+        return model.pack(schedule.controls(problem, t, state, held))
+
+    def interval(carry: tuple[Progress, Any], inputs: Any) -> Any:
+        (progress, before), (start, end, decides, held) = carry, inputs
+        controls = jax.tree.map(
+            lambda new, old: jnp.where(decides, new, old),
+            decide(start, progress.state, held),
+            before,
+        )
+        stretch = Stretch(model, model.compartments, parameters, controls, start, end - start)
+        after = cross(design.integrator, stretch, progress)
+        scope, totals = stretch.scope(end - start, after.state), iter(after.integrals)
+        read = [next(totals) if s.incidence else scope.of(s.formula) for s in design.series]
+        return (after, controls), (jnp.stack(read), after.state)
+
+    first = begin(model, parameters)._replace(attempts=jnp.zeros(()) + MAX_STEPS - STEP_BUDGET)
+    opening = decide(setup.time[0], first.state, {u: v[0] for u, v in setup.held.items()})
+    starts = jnp.concatenate([setup.time[:1], setup.time[:-1]])
+    inputs = (starts, setup.time, setup.decides, setup.held)
+    (last, _), (read, states) = lax.scan(interval, (first, opening), inputs)
+
+    known = {**problem.parameters, **named}
+    shares = [
+        known[s.reporting] if isinstance(s.reporting, str) else s.reporting for s in design.series
+    ]
+    counted = jnp.array([s.incidence for s in design.series])[setup.series]
+    mean = read[setup.last, setup.series] - jnp.where(counted, read[setup.first, setup.series], 0)
+    mean = mean * jnp.array(shares, float)[setup.series]
+    sound = is_valid(lax.stop_gradient(problem)) & (last.accurate > 0)
+    state = jnp.concatenate([jnp.ravel(series[stop]) for series in states])
+    return Prediction(jnp.where(sound, mean, jnp.nan), state, last.attempts)
+
+
+def _counting(model: Model, series: tuple[Observed, ...]) -> Model:
+    """`model`, integrating the incidences in place of its costs and limits."""
+    terms = tuple(Term("", "running", one.formula) for one in series if one.incidence)
+    return dataclasses.replace(model, terms=terms, constraints=())
+
+
+def predict_many(design: Design, setup: Setup, values: np.ndarray, stop: Any = 0) -> Prediction:
+    """`predict` for each row of `values`, in NumPy arrays."""
+    rows = (as_floats(values), np.broadcast_to(np.int32(stop), len(values)))
+    return map_blocks(
+        lambda block, _: _predict_block(design, setup, *block), rows, _BLOCK, lambda _: None
+    )
+
+
+def _predict_rows(design: Design, setup: Setup, values: Array, stops: Array) -> Prediction:
+    return jax.vmap(lambda row, stop: predict(design, setup, row, stop))(values, stops)
+
+
+_predict_block = compiled(_predict_rows, static=1)
