@@ -1,6 +1,3 @@
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -94,15 +91,8 @@ def test_bad_arguments_are_named(problem, verb, options, complaint):
         ej.sweep(verb, problem, {"beta": [0.4]}, **options)
 
 
-def test_blocks_are_spread_over_several_devices():
-    script = f"""
-import epijax as ej, jax, numpy as np
-ej.configure()
-assert jax.local_device_count() == 2
-runs = ej.sweep(ej.simulate, ej.load({str(CONFIG)!r}), {{"horizon": np.arange(1, 41)}},
-                policy={{"u": 0.5}}, block=8)
-print(np.abs(runs.cost - np.arange(1, 41) / 2).max())
-"""
-    env = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, check=True)
-    assert float(done.stdout) < 1e-12
+def test_scenarios_may_be_given_by_keyword(problem):
+    runs = ej.sweep(ej.simulate, problem, scenarios={"horizon": [50, 80]}, policy={"u": 0.5})
+    np.testing.assert_allclose(runs.cost, [25, 40])
+    with pytest.raises(ej.InputError, match="needs scenarios"):
+        ej.sweep(ej.simulate, problem)

@@ -3,13 +3,9 @@
 import concurrent.futures
 import contextlib
 import functools
-import io
 import itertools
-import pickle
 import queue
-import sys
 import time
-import types
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
@@ -20,8 +16,6 @@ from .. import __version__
 from ..configuration import configure, is_double
 from ..errors import InputError
 from .chunks import Chunk, Work
-from .describe import Describer, is_users
-from .record import describe_model
 
 _IN_FLIGHT = 2  # chunks for each thread: one running, and one ready
 _POLL_SECONDS = 0.5
@@ -63,9 +57,12 @@ def run_on(
     import dask.config
     import dask.utils
 
+    from .parcels import pack, unpack
+
     patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     cached = jax.config.values["jax_compilation_cache_dir"] is not None
-    shared, functions = (__version__, is_double(), cached, _pack(work)), _functions(work)
+    parcel, code = pack(work)
+    shared = (__version__, is_double(), cached, parcel)
     pending: dict[Any, int] = {}
     done: queue.SimpleQueue[Any] = queue.SimpleQueue()
     staffed, allowed = time.monotonic(), patience
@@ -79,7 +76,7 @@ def run_on(
             ):
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
-                    future = client.submit(_task(), *shared, _pack(chunk), pure=False)
+                    future = client.submit(_task(), *shared, pack(chunk, code)[0], pure=False)
                 pending[future] = chunk.first
                 future.add_done_callback(done.put)
             if not pending:
@@ -100,7 +97,7 @@ def run_on(
                 continue
             first = pending.pop(future)
             future.release()
-            yield first, _Unpickler(answer, functions).load()
+            yield first, unpack(answer, code)[0]
     finally:
         for future in pending:
             future.release()
@@ -150,6 +147,8 @@ def _task() -> Callable[..., bytes]:
 
 def serve(version: str, double: bool, cached: bool, work: bytes, chunk: bytes) -> bytes:
     """On a worker: run one chunk with the client's settings."""
+    from .parcels import pack, unpack
+
     if version != __version__:
         raise InputError(
             f"a Dask worker has epijax {__version__}, and this machine {version}. "
@@ -157,8 +156,8 @@ def serve(version: str, double: bool, cached: bool, work: bytes, chunk: bytes) -
         )
     _configure(cached)
     with jax.enable_x64(double):
-        own, functions = _unpack(work, double)
-        return _dumps(own.run(pickle.loads(chunk)), functions)
+        own, code = _unpack_once(work, double)
+        return pack(own.run(unpack(chunk, code)[0]), code)[0]
 
 
 @functools.cache
@@ -168,58 +167,8 @@ def _configure(cached: bool) -> None:
 
 
 @functools.lru_cache(maxsize=4)
-def _unpack(work: bytes, double: bool) -> tuple[Work, list[Any]]:
-    """Once for a sweep: compiled code is looked up by the identity of a problem's functions."""
-    own = pickle.loads(work)
-    return own, _functions(own)
+def _unpack_once(work: bytes, double: bool) -> tuple[Work, list[Any]]:
+    """Compiled code is looked up by the identity of a problem's functions, so they must last."""
+    from .parcels import unpack
 
-
-def _functions(work: Work) -> list[Any]:
-    describe_model(work.problem.model, describe := Describer())
-    return describe.functions
-
-
-def _pack(value: Any) -> bytes:
-    try:
-        return _dumps(value, [])
-    except (pickle.PicklingError, TypeError) as error:
-        raise InputError(
-            f"the problem or an option cannot be sent to the workers ({error}). "
-            "Let its Python functions use numbers and arrays only, or write them as text."
-        ) from None
-
-
-def _dumps(value: Any, known: list[Any]) -> bytes:
-    """Pickle, with the user's own modules by value, and the `known` functions by number."""
-    import cloudpickle
-
-    numbers = {id(function): k for k, function in enumerate(known)}
-    registered = contextlib.ExitStack()
-
-    class Pickler(cloudpickle.Pickler):
-        def persistent_id(self, obj: Any) -> int | None:
-            return numbers.get(id(obj))
-
-        def reducer_override(self, obj: Any) -> Any:
-            if isinstance(obj, types.FunctionType | type | types.ModuleType):
-                name = obj.__name__ if isinstance(obj, types.ModuleType) else obj.__module__
-                listed = name in cloudpickle.list_registry_pickle_by_value()
-                if name in sys.modules and not listed and is_users(name):
-                    cloudpickle.register_pickle_by_value(sys.modules[name])
-                    registered.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-            return super().reducer_override(obj)
-
-    with registered:
-        Pickler(file := io.BytesIO()).dump(value)
-    return file.getvalue()
-
-
-class _Unpickler(pickle.Unpickler):
-    """Gives a result the client's own functions back, so that its model equals the client's."""
-
-    def __init__(self, content: bytes, functions: list[Any]) -> None:
-        super().__init__(io.BytesIO(content))
-        self._functions = functions
-
-    def persistent_load(self, number: int) -> Any:
-        return self._functions[number]
+    return unpack(work)

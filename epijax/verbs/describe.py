@@ -45,7 +45,6 @@ class Describer:
     """Call it for the text. It notes the Python code that it meets, which text cannot pin down."""
 
     def __init__(self) -> None:
-        self.functions: list[Any] = []  # those of formulas, in the order met
         self.met_code = False
         self._inside: list[int] = []
 
@@ -82,7 +81,6 @@ class Describer:
         if isinstance(value, Expression):
             return " ".join(value.text.split())
         if isinstance(value, Function):
-            self.functions.append(value.function)
             self.met_code = True
             return f"function({', '.join(value.names)})"
         if isinstance(value, Mapping):

@@ -27,7 +27,7 @@ def record_of(
     """Everything that decides a sweep's outputs, under keys that a user knows."""
     record = {"verb": verb.__name__, "precision": "float64" if is_double() else "float32"}
     describe = Describer()
-    record |= describe_model(problem.model, describe)
+    record |= _of_model(problem.model, describe)
     if describe.met_code:
         record["python functions"] = _traced(problem, _formulas)
     given = fields_of(problem)
@@ -48,7 +48,7 @@ def record_of(
     return record | {"keep": ", ".join(kept)}
 
 
-def describe_model(model: Model, describe: Describer) -> dict[str, str]:
+def _of_model(model: Model, describe: Describer) -> dict[str, str]:
     record = {}
     if isinstance(model, StructuredModel):
         structure = fields_of(model.structure)
