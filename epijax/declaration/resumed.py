@@ -1,29 +1,15 @@
 """A problem whose first state and first day are parameters, so that it can begin anywhere."""
 
-import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..configuration import is_traced
+from .derived import extended, read
 from .model import CLOCK, Model, Parameters, initial_name
-from .problem import Problem, with_fields
+from .problem import Problem
 from .structure.model import StructuredModel
-
-
-@dataclasses.dataclass(frozen=True)
-class _Read:
-    """The formula that reads one parameter, whose name text cannot spell."""
-
-    names: tuple[str]
-
-    def __call__(self, values: Mapping[str, Any]) -> Any:
-        return values[self.names[0]]
-
-    def __str__(self) -> str:
-        return self.names[0]
 
 
 def resumable(problem: Problem) -> Problem:
@@ -40,11 +26,8 @@ def resumable(problem: Problem) -> Problem:
     state = _first_state(model, parameters, np.shape(problem.horizon))
     added = dict(zip(map(initial_name, model.compartments), state, strict=True))
     added[CLOCK] = parameters.get(CLOCK, _zero_like(problem.horizon))
-    initial: Any = tuple(_Read((initial_name(name),)) for name in model.compartments)
-    resumed = dataclasses.replace(
-        model, parameters=tuple(dict.fromkeys([*model.parameters, *added])), initial=initial
-    )
-    return with_fields(problem, model=resumed, parameters={**parameters, **added})
+    initial = tuple(read(initial_name(name)) for name in model.compartments)
+    return extended(problem, added, initial=initial)
 
 
 def wholes(model: Model) -> dict[str, tuple[str, ...]]:

@@ -101,8 +101,12 @@ class StructuredModel(Model):
     structure: Structure
 
     def __eq__(self, other: object) -> bool:
-        alike = isinstance(other, StructuredModel) and self.parameters == other.parameters
-        return alike and self.structure == getattr(other, "structure", None)
+        return isinstance(other, StructuredModel) and self._identity == other._identity
+
+    @property
+    def _identity(self) -> tuple[Any, ...]:
+        """The structure, and the parts that a derived problem may change."""
+        return self.structure, self.parameters, self.levers, self.terms, self.constraints
 
     def __hash__(self) -> int:
         return hash(self.structure)
@@ -234,14 +238,18 @@ class StructuredModel(Model):
         people = structure.cut(
             structure.whole(base.compartments, carried), state[0], structure.shape_of
         )
+        # A derived problem may add parameters and controls that the base model does not have.
+        own, packed, added = len(structure.split_all(base.controls)), controls[0], dict(parameters)
+        if len(self.levers) > own:
+            added.update(zip(self.controls[own:], packed[own:], strict=True))
+            packed = packed[:own]
         levers = structure.cut(
             base.controls,
-            controls[0],
+            packed,
             lambda u: structure.shape if u in structure.own_controls else (),
         )
-        return Scope(
-            self, {_VIEW: _view(structure, values, people.__getitem__, levers.__getitem__)}
-        )
+        view = _view(structure, values, people.__getitem__, levers.__getitem__)
+        return Scope(self, {**added, _VIEW: view})
 
     def packed_slopes(self, scope: Scope, carried: tuple[str, ...]) -> Scalars:
         names = self.structure.whole(self.structure.base.compartments, carried)
