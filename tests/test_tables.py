@@ -16,10 +16,12 @@ PLAIN = "beta,gamma\n0.5,0.25\n1.125,2\n"
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content):
+    def read(content, **options):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        columns = read_scenarios(path, ["beta", "gamma", "n", "N", "rho", "Rho", "horizon"])
+        columns = read_scenarios(
+            path, ["beta", "gamma", "n", "N", "rho", "Rho", "horizon"], **options
+        )
         return {name: values.tolist() for name, values in columns.items()}
 
     return read
@@ -52,6 +54,7 @@ def test_ways_of_saving(read, content):
         ("beta\n0,5\n1,125\n", {"beta": [0.5, 1.125]}),
         ("N,n\n1.010,2.500\n", {"N": [1.01], "n": [2.5]}),
         ("N;beta\n1.250.000;−0,5\n12 000;inf\n", {"N": [1.25e6, 12e3], "beta": [-0.5, np.inf]}),
+        ('N\n"12,000"\n"1,500,000"\n', {"N": [12e3, 1.5e6]}),
         ("beta\n0.30000000000000004\n", {"beta": [0.1 + 0.2]}),
         ("beta,N\n,1\nNaN,2\n#N/A,3\n4,\n", {"beta": [np.nan] * 3 + [4], "N": [1, 2, 3, np.nan]}),
         ('beta\n1\n""\n2\n', {"beta": [1, np.nan, 2]}),
@@ -82,6 +85,8 @@ def test_an_empty_row_that_could_be_a_scenario_is_mentioned(read, content):
         ('beta,gamma\n1,"2\n3,4\n', "line 2: .*open quote"),
         ("N;n\n1.010;2\n", "line 2, column N: '1.010' is ambiguous. Write 1010"),
         ("N;beta\n1.010;0,5\n", "'1.010' is ambiguous"),
+        ("N,beta\n987,0.5\n1.010,0.5\n", "'1.010' is ambiguous"),
+        ("beta,gamma\n1,2\n0.5%,2\n", "'0.5%' is not a number"),
         ("N\n1,010\n", "'1,010' is ambiguous"),
         ('N,beta\n"1,010",0.5\n', "'1,010' is ambiguous"),
         ("beta;gamma\n0.5;0.2\n0,5;0.2\n", "line 3, column beta: '0,5' has another decimal mark"),
@@ -95,6 +100,35 @@ def test_an_empty_row_that_could_be_a_scenario_is_mentioned(read, content):
 def test_a_mistake_is_named(read, content, message):
     with pytest.raises(InputError, match=f"table.csv: .*{message}"):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (PLAIN + "Source: a survey, 2021\n", "below the table: line 4"),
+        ("beta,gamma\n-,1/day\n0.5,0.25\n1.125,2", "units on line 2"),
+        ("name,beta,gamma\nlow,0.5,0.25\nhigh,1.125,2", "'name' holds only words"),
+    ],
+)
+def test_what_is_left_out_is_mentioned(read, content, message):
+    with pytest.warns(UserWarning, match=message):
+        assert read(content) == {"beta": [0.5, 1.125], "gamma": [0.25, 2]}
+
+
+def test_options_settle_a_table_of_scenarios(read):
+    content = "set;N\n1;1.010\n2;5\n"
+    assert read(content, decimal="comma", where={"set": 1}) == {"N": [1010]}
+    with pytest.raises(InputError, match=r"weeks: .*no such option"):
+        read(content, weeks="iso")
+
+
+@pytest.mark.parametrize("text", ["=A1", "+A1", "-A1", "@A1", "\t=A1", "\r=A1", " =A1", "＝A1"])
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_headers_index_and_cells_stay_text(text, dtype):
+    index = pd.MultiIndex.from_tuples([(text, text)], names=[text, "b"])
+    table = pd.DataFrame({text: [text]}, index, dtype=dtype)
+    cells = [cell for row in csv.reader(io.StringIO(to_csv(table), newline="")) for cell in row]
+    assert [cell[0] for cell in cells if "A1" in cell] == ["'"] * 5
 
 
 def test_written_text_is_never_a_formula():

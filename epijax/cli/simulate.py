@@ -4,9 +4,11 @@ from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from . import options
+from .reading import TimedReading
 from .terminal import working
 
 if TYPE_CHECKING:
+    from ..declaration.policies import PolicyLike
     from ..results.result import Result
 
 
@@ -15,37 +17,53 @@ def simulate(
     /,
     *,
     control: options.Controls = None,
+    schedule: str | None = None,
     report: options.Report = False,
     solver: str = "tsit5",
     steps: int | None = None,
     settings: options.Settings = None,
     out: options.Out = None,
     json: options.Json = False,
+    reading: TimedReading | None = None,
 ) -> int:
     """Run a policy, or no intervention, and report its cost and its limits.
 
     Args:
+        schedule: A table with a column of times or dates, and one for each control.
         solver: One of tsit5, rk4, dopri8 and stiff.
         steps: A fixed number of steps for each interval. By default, as many as it needs.
     """
     from ..verbs.simulate import simulate as run
     from .report import hand_over
 
+    how = reading.given() if reading else {}
+    if schedule is not None and control:
+        raise InputError("--schedule and --control both set the policy. Keep one of the two.")
+    if schedule is None and how:
+        flag = min(how).replace("_", "-")
+        raise InputError(f"--{flag} says how to read a table. Add --schedule TABLE, or drop it.")
     problem = options.open_problem(file, settings)
-    policy = options.policy_from(problem, control)
+    policy: PolicyLike = options.policy_from(problem, control)
+    if schedule is not None:
+        from ..files.schedules import read_schedule
+
+        policy = read_schedule(schedule, problem, **how)
     folder = options.open_folder(out)
     with working("Simulating"):
         result = run(problem, policy, solver=solver, steps=steps)
-    refuse_outside_bounds(result)
+    refuse_outside_bounds(result, schedule)
     return hand_over(result, folder, json, with_report=report)
 
 
-def refuse_outside_bounds(result: "Result") -> None:
+def refuse_outside_bounds(result: "Result", schedule: str | None = None) -> None:
     """A rule may depend on the state, so only its run can show that it leaves its range."""
     from ..results.messages import outside_bounds
 
     if notes := outside_bounds(result.problem, result._run):
+        kept = "the values within the range"
+        if schedule is None:
+            kept = "the expression within the range, with min and max if need be"
         raise InputError(
-            f"--control: {' '.join(notes)} Keep the expression within the range, with min and "
-            "max if need be, or widen the range under [controls]."
+            f"{schedule or '--control'}: {' '.join(notes)} Keep {kept}, or widen the range under "
+            "[controls]."
         )

@@ -63,8 +63,11 @@ def to_numbers(
     mark = options.decimal or _shown_mark(columns.values()) or ("." if plain else None)
     if options.decimal is None:
         for cells in columns.values():
-            # Typing mixes conventions, so 1.010 is settled only as a decimal.
-            _refuse_ambiguous(cells, but=mark)
+            # Typing mixes conventions, so other columns settle 1.010 only as a decimal, and not
+            # even so where it stands beside a count such as 987.
+            if not _proofs(cells):
+                counts = any(cell.isdigit() and len(cell) == 3 for cell in cells)
+                _refuse_ambiguous(cells, but=None if counts else mark)
     return {name: _convert(cells, table.index, mark or ".") for name, cells in columns.items()}
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _RECORD = ".epijax-files.json"
 # A spreadsheet that splits on semicolons or tabs starts a new cell after those, too.
-_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 
 
 class OutputFolder:

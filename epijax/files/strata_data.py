@@ -11,8 +11,8 @@ import pandas as pd
 from ..declaration.structure.groups import band_of, in_order
 from ..errors import InputError
 from .numbers import looks_numeric, to_numbers
-from .table.body import REMARK
 from .table.header import UNNAMED
+from .table.margins import REMARK
 from .table.notes import Notes
 from .table.options import Options, Unsettled
 from .table.source import Source, is_comment, is_empty, open_source, shown, split

@@ -1,6 +1,7 @@
 """Read a table of scenarios, as people and spreadsheets save it."""
 
 from collections.abc import Iterable
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,11 @@ def _name_columns(table: Table, names: list[str]) -> dict[str, str]:
             raise InputError(f"{place} appears twice. Keep one of the two.")
         elif found:
             columns[column] = found[0]
-        elif column not in filters:
+        elif column in filters:
+            pass
+        elif _holds_remarks(table.cells[column]) and not get_close_matches(cell, names, cutoff=0.8):
+            table.notes.add(f"Column {quoted(cell)} holds only words, and was not read.", True)
+        else:
             raise InputError(
                 f"{place} is not a parameter. {suggest(cell, names)} Rename or remove the column."
             )
@@ -58,6 +63,10 @@ def _name_columns(table: Table, names: list[str]) -> dict[str, str]:
             f"line {table.header.line}: no column is a parameter. {suggest('', names)}"
         )
     return columns
+
+
+def _holds_remarks(cells: pd.Series) -> bool:
+    return all(not cell or (cell[0].isalpha() and not looks_numeric(cell)) for cell in cells)
 
 
 def _check_unnamed(cells: pd.Series, leftmost: bool) -> None:

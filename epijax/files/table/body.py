@@ -1,33 +1,21 @@
 """The rows below a header, as a DataFrame of text. Whatever is left out is noted."""
 
-import re
+from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
 import pandas as pd
 
 from ...errors import InputError
-from ..numbers import looks_missing, looks_numeric
+from ..numbers import looks_numeric
 from ..text import PathLike
-from .header import UNNAMED, Header, find_header, fold, is_datum
-from .notes import Notes, on_lines, some
+from .header import UNNAMED, Header, find_header, is_datum, same_names
+from .margins import Rows, drop_footnotes, drop_units, note_titles
+from .notes import Notes, on_lines
 from .options import Options, Unsettled, option
 from .source import MARKS, Source, is_comment, is_empty, open_source, shown, split
-from .spellings import spelling
 
-TOTAL = re.compile(
-    r"(grand )?(total[ei]?s?|sum|summe|gesamt|insgesamt|totaal|overall|ensemble)\b.*|"
-    r"all( ages| regions| groups)?|alle|both( sexes)?",
-    re.IGNORECASE,
-)
-REMARK = re.compile(
-    r"[*†‡§©¹²³]|[(\[]?\w[)\]] |\d\.? \w\w+ \w|[^\W\d][^:]*:(?!\d)|"
-    r"(sources?|notes?|footnotes?|quelle|fonte|fuente|copyright|generated|updated)\b",
-    re.IGNORECASE,
-)
 _MAX_CELLS = 30_000_000
-
-Rows = dict[int, list[str]]
 
 
 class Table(NamedTuple):
@@ -55,10 +43,11 @@ def read_table(path: PathLike, names: Collection[str], options: Options, timed: 
     separated = f", and {marks} separate cells" if header.mark and header.cells[1:] else ""
     source.notes.add(f"The header is on line {header.line}{separated}.")
     rows = _rows_below(source, header, timed)
-    _drop_footnotes(rows, source, header)
+    drop_units(rows, source)
+    drop_footnotes(rows, source, header)
     if not rows:
         raise InputError(f"no row follows the header on line {header.line}. Add some.")
-    _note_titles(source, header, rows, options, timed)
+    note_titles(source, header, rows, options, timed)
     header = _with_row_names(header, rows)
     _even_out(rows, source, header)
     cells = pd.DataFrame(list(rows.values()), list(rows), _distinct(header.cells), dtype=object)
@@ -66,19 +55,22 @@ def read_table(path: PathLike, names: Collection[str], options: Options, timed: 
 
 
 def _distinct(cells: list[str]) -> list[str]:
-    names: dict[str, None] = {}
-    for position, cell in enumerate(cells, start=1):
-        name = f"column {position}" if UNNAMED.fullmatch(cell) else " ".join(cell.split())
-        while name in names:
-            name = f"{name} (column {position})"
-        names[name] = None
-    return list(names)
+    names = [" ".join(cell.split()) for cell in cells]
+    counts = Counter(names)
+    for k, name in enumerate(names):
+        if UNNAMED.fullmatch(name):
+            names[k] = f"column {k + 1}"
+        elif counts[name] > 1:
+            names[k] = f"{name} (column {k + 1})"
+    if len(set(names)) < len(names):
+        raise InputError("the header has an unnamed column, and one called after it. Name both.")
+    return names
 
 
 def _rows_below(source: Source, header: Header, timed: bool) -> Rows:
     rows, width = {}, len(header.cells)
     skipped: dict[str, list[int]] = {"comment": [], "empty row": [], "repeated header": []}
-    gaps, folded = [], list(map(fold, header.cells))
+    gaps = []
     for line, record in source.records.items():
         if line <= header.line:
             continue
@@ -89,10 +81,7 @@ def _rows_below(source: Source, header: Header, timed: bool) -> Rows:
             skipped["empty row"].append(line)
             if width == 1 or isinstance(record, list) or record.strip(" "):
                 gaps.append(line)
-        elif (
-            fold((cells := split(record, header.mark))[0]) == folded[0]
-            and list(map(fold, cells)) == folded
-        ):
+        elif same_names(cells := split(record, header.mark), header.cells):
             skipped["repeated header"].append(line)
         else:
             rows[line] = cells
@@ -109,58 +98,6 @@ def _rows_below(source: Source, header: Header, timed: bool) -> Rows:
             doubt=True,
         )
     return rows
-
-
-def _drop_footnotes(rows: Rows, source: Source, header: Header) -> None:
-    first = next(iter(rows.values()), [])
-    typed = {k for k, cell in enumerate(first) if is_datum(cell)}
-    dropped = []
-    for line in reversed(list(rows)[1:]):
-        apart = is_empty(source.records.get(line - 1, "?"))
-        if not _is_footnote(rows[line], typed, len(header.cells) if header.mark else 0, apart):
-            break
-        dropped.append(line)
-        del rows[line]
-    if dropped:
-        texts = some((f"line {n} ({shown(source.records[n])})" for n in reversed(dropped)), 3)
-        source.notes.add(f"Skipped as notes or totals below the table: {texts}.", doubt=True)
-
-
-def _is_footnote(cells: list[str], typed: set[int], width: int, apart: bool) -> bool:
-    """Words where the rows have a number or a date, or words with no data beside them."""
-    position, start = next(((k, cell) for k, cell in enumerate(cells) if cell), (0, ""))
-    rest = cells[position + 1 :]
-    if is_datum(start) or looks_missing(start) or start.startswith(("#", "=")):
-        return False
-    marked = bool(REMARK.match(start) or TOTAL.fullmatch(start))
-    misshapen = position in typed or (width > 0 and len(cells) != width)
-    if any(map(is_datum, rest)):
-        return marked and misshapen and (position in typed or not any(map(spelling, rest)))
-    if any(cell and looks_missing(cell) for cell in rest):
-        return False
-    worded = start[:2].isalpha() and (
-        apart or (misshapen and width != 1 and not any(map(str.isdigit, start)))
-    )
-    return marked or worded or len(re.findall(r"[^\W\d]{2,}", start)) >= 3
-
-
-def _note_titles(source: Source, header: Header, rows: Rows, options: Options, timed: bool) -> None:
-    first = next(iter(rows.values()))
-    titles = {n: r for n, r in source.records.items() if n < header.line and not is_empty(r)}
-    for line, record in titles.items():
-        cells = split(record, header.mark)
-        if options.header or is_comment(record) or len(cells) != len(header.cells):
-            continue
-        like = list(map(is_datum, cells)) == list(map(is_datum, first)) if timed else all(cells)
-        if like and any(map(looks_numeric, cells)):
-            raise Unsettled(
-                f"line {line}: {shown(record)} looks like a row, but stands above the header. "
-                "Move it below, or begin it with # if it is a note.",
-                f"To skip all above the header, add {option('header', header.line)}.",
-            )
-    if titles:
-        texts = some((f"line {line} ({shown(record)})" for line, record in titles.items()), 3)
-        source.notes.add(f"Skipped as titles above the header: {texts}.")
 
 
 def _with_row_names(header: Header, rows: Rows) -> Header:

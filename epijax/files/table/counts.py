@@ -12,7 +12,7 @@ _SENTINELS = (-9, -99, -999, -9999, -99999)
 
 
 def period_of(times: pd.Index, span: str | None, cumulative: bool, notes: Notes) -> str | None:
-    """ "day" or "week", if each value stands for one."""
+    """Whether each value stands for a "day" or a "week", or neither."""
     if not isinstance(times, pd.DatetimeIndex) or span == "month":
         return None
     steps = np.diff(times.to_numpy()) // np.timedelta64(1, "D")
@@ -28,7 +28,8 @@ def period_of(times: pd.Index, span: str | None, cumulative: bool, notes: Notes)
         return None
     if period == "week" and span is None:
         notes.add(
-            f"The dates are whole weeks apart, on {times[0].day_name()}s, and kept as written."
+            f"The dates are whole weeks apart, on {times[0].day_name()}s, and kept as written. "
+            "Check that each is its week's last day."
         )
     absent = pd.date_range(times[0], times[-1], freq=f"{_DAYS[period]}D").difference(times)
     if absent.size:

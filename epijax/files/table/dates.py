@@ -78,6 +78,10 @@ def _order(triples: Spellings, column: Column) -> str:
     if (asked := column.options.date_format) in _ORDERS:
         column.notes.add(f"Dates are {asked}, as asked.")
         return str(asked)
+    if stated := re.search(r"(dd\W?mm|mm\W?dd)\W?yy", column.name.lower()):
+        order = "day-first" if stated[1][0] == "d" else "month-first"
+        column.notes.add(f"Dates are {order}, as the column's name says.")
+        return order
     readings = {order: {c: _day(s, order) for c, s in triples.items()} for order in _ORDERS}
     firsts, _, lasts = (
         set(parts) for parts in zip(*(s.parts for s in triples.values()), strict=True)

@@ -1,6 +1,7 @@
 """Find the header among a file's first records, and with it the separator."""
 
 import itertools
+import math
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -10,9 +11,10 @@ from ...errors import InputError
 from ..numbers import looks_numeric
 from .options import Options, Unsettled, option
 from .source import Record, Source, is_comment, is_empty, split
-from .spellings import spelling
+from .spellings import spelling, unit_of
 
 UNNAMED = re.compile(r"(Unnamed: \d+)?")
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _MAX_PREAMBLE = 1000
 _ENOUGH_ROWS = 40
 _NEAR = 4
@@ -32,11 +34,18 @@ class _Candidate(NamedTuple):
     words: bool  # none is a number or a date, unless dates head columns of numbers
     data_below: int  # the records until the next with data, or 0 if none is near
     fits: bool  # that record has as many cells
+    run: int  # how many records with data then follow without a break
 
 
 def fold(name: str) -> str:
     """A name without the differences that users do not mean."""
     return " ".join(name.casefold().split())
+
+
+def same_names(cells: list[str], others: list[str]) -> bool:
+    return len(cells) == len(others) and all(
+        fold(cell) == fold(other) for cell, other in zip(cells, others, strict=True)
+    )
 
 
 def is_datum(cell: str) -> bool:
@@ -60,7 +69,7 @@ def find_header(source: Source, names: Collection[str], options: Options, least:
     found = [c for c in found if len(c.header.cells) >= least]
 
     def order(c: _Candidate) -> tuple[int, ...]:
-        return c.header.mark != " ", c.filled, c.fits, c.data_below == 1, -c.header.line
+        return c.header.mark != " ", c.filled, c.fits, c.run, c.data_below == 1, -c.header.line
 
     named = [c for c in found if c.words and c.named]
     best = max(
@@ -104,22 +113,35 @@ def _candidates(head: dict[int, Record], mark: str, names: set[str]) -> Iterator
     for k, (line, cells, comment, _) in enumerate(rows):
         below = [row for row in rows[k + 1 : k + 50] if not row[2]][:_NEAR]
         distance, next_row = next(((n, r[1]) for n, r in enumerate(below, 1) if r[3]), (0, []))
+        following = [row for row in rows[k + 1 :] if not row[2]][distance - 1 :] if distance else []
         filled = [cell for cell in cells if not UNNAMED.fullmatch(cell)]
         named = len({fold(cell) for cell in filled} & names)
         fits = len(cells) == len(next_row) or (not mark and bool(next_row))
         prose = named < len(filled) and not (fits and distance == 1)
         if mark == " " and (prose or any(re.search(r"[;|]|,\D|\D,", cell) for cell in cells)):
             continue
-        wide = heads_dates(cells, [row[1] for row in below])
+        wide = _heads_times(cells, [row[1] for row in below])
         words = wide or not any(is_datum(cell) for cell in filled if fold(cell) not in names)
-        yield _Candidate(
-            Header(line, mark, cells), comment, named + 2 * wide, len(filled), words, distance, fits
-        )
+        # The header may be repeated among the rows.
+        breaks = (row for row in following if not row[3] and not same_names(row[1], cells))
+        end = next(breaks, (math.inf,))[0]
+        run = sum(row[3] for row in following if row[0] < end)
+        header = Header(line, mark, cells)
+        yield _Candidate(header, comment, named + 2 * wide, len(filled), words, distance, fits, run)
 
 
-def heads_dates(cells: list[str], below: list[list[str]]) -> bool:
-    """Whether several of `cells` are dates, with numbers under them."""
-    dated = [k for k, cell in enumerate(cells) if spelling(cell)]
+def timed_headings(cells: list[str]) -> list[int]:
+    """Where a header has times: dates, or numbers as in day, 0, 1, 2."""
+    numbered = [k for k, cell in enumerate(cells) if looks_numeric(cell)]
+    if dated := [k for k, cell in enumerate(cells) if spelling(cell)]:
+        return dated
+    compact = all(_COMPACT_DATE.fullmatch(cells[k]) for k in numbered)
+    return numbered if compact or unit_of(cells[0]) else []
+
+
+def _heads_times(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether several of `cells` are times, with numbers under them."""
+    dated = timed_headings(cells)
     if len(dated) < 2 or not below:
         return False
     under = [[row[k] for k in dated if k < len(row)] for row in below]

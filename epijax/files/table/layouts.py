@@ -8,13 +8,17 @@ import pandas as pd
 
 from ...errors import InputError
 from ..numbers import looks_missing, looks_numeric, to_measurements
-from .body import TOTAL, Table
-from .header import is_datum
+from .body import Table
+from .clock import time_columns
+from .header import is_datum, timed_headings
+from .margins import TOTAL
 from .notes import counted, on_lines, quoted, some
 from .options import Unsettled, option
 from .select import chosen_rows, find_column, matches, spellings_of
-from .spellings import spelling
-from .times import read_times, time_columns, to_times, unit_of
+from .spellings import spelling, unit_of
+from .times import read_times, to_times
+
+_GENERAL = ("value", "values", "count", "counts", "cases", "confirmed", "deaths", "total")
 
 
 class Readings(NamedTuple):
@@ -58,6 +62,7 @@ def _long(table: Table, names: list[str]) -> dict[str, Readings]:
         if column in clock:
             raise InputError(f"column {column} holds the times. Name another for the values.")
         own = rows if own is None else own
+        _refuse_spill(table, own, column)
         values = to_measurements(
             own[column], table.cells[column], table.cells, table.options, table.notes
         )
@@ -65,6 +70,17 @@ def _long(table: Table, names: list[str]) -> dict[str, Readings]:
         labels = own.drop(columns=[*clock, column])
         series[name] = Readings(index, values, own.index.to_numpy(), labels, times.span)
     return series
+
+
+def _refuse_spill(table: Table, rows: pd.DataFrame, column: str) -> None:
+    """Where every line ends in a comma, an unquoted 1,010 fills the empty cell after it."""
+    following = list(rows).index(column) + 1
+    if table.header.mark == "," and table.header.cells[following:] == [""]:
+        for line in rows.index[rows.iloc[:, following].map(str.isdigit)]:
+            raise InputError(
+                f"line {line}: digits follow column {column}, under no heading. Put a number "
+                "with a comma in quotes, or name the last column."
+            )
 
 
 def _without_totals(table: Table, rows: pd.DataFrame, clock: list[str]) -> pd.DataFrame:
@@ -102,13 +118,10 @@ def _labelled(table: Table, rows: pd.DataFrame, name: str) -> pd.DataFrame | Non
 
 def _dated_columns(table: Table, names: list[str]) -> list[str]:
     """The columns that times head, if the table is wide."""
-    columns, cells = list(table.cells), table.header.cells
-    dated = [name for name, cell in zip(columns, cells, strict=True) if spelling(cell)]
-    if not dated and (unit_of(columns[0]) or all(len(c) == 8 for c in cells[-2:])):
-        # As in: day, 0, 1, 2. Ages head columns so too, but then beside a column of times.
-        numbered = [name for name in columns[1:] if looks_numeric(name)]
-        if not any(map(is_datum, table.cells[columns[0]])):
-            dated = numbered
+    columns = list(table.cells)
+    dated = [columns[k] for k in timed_headings(table.header.cells)]
+    if dated and looks_numeric(dated[0]) and any(map(is_datum, table.cells[columns[0]])):
+        return []  # ages head columns too, but beside a column of times
     asked = [column for name in (*names, *table.options.date) for column in matches(name, columns)]
     timed = any(
         spelling(cell)
@@ -145,7 +158,7 @@ def _wide(table: Table, names: list[str], dated: list[str]) -> dict[str, Reading
     for name in names or ["value"]:
         own = _labelled(table, rows[others], name) if names else None
         if own is None:
-            _check_free_name(table, name, names, others)
+            _check_free_name(table, name, names, others, len(rows))
         own = rows if own is None else rows.loc[own.index]
         values = _block(table, own, dated, name)
         index = times.index[np.tile(np.arange(len(dated)), len(own))]
@@ -155,12 +168,15 @@ def _wide(table: Table, names: list[str], dated: list[str]) -> dict[str, Reading
     return series
 
 
-def _check_free_name(table: Table, name: str, names: list[str], others: list[str]) -> None:
+def _check_free_name(
+    table: Table, name: str, names: list[str], others: list[str], rows: int
+) -> None:
     """A wide table's values have no heading, so any name serves that is not a slip for a label."""
     labels = [label for column in others for label in table.cells[column].unique()]
     close = difflib.get_close_matches(name, labels[:5000], n=1, cutoff=0.8) if names else []
-    if names[1:] or close or (names and matches(name, table.cells)):
-        guess = f"Did you mean {close[0]!r}?" if close else "Name each series by its row's label."
+    selects = rows > 1 and not table.options.where and name.casefold() not in _GENERAL
+    if names[1:] or close or selects or (names and matches(name, table.cells)):
+        guess = f"Did you mean {close[0]!r}?" if close else "Give a row's label, or no value."
         raise InputError(f"the table has a column for each time, and no row {name!r}. {guess}")
     if names:
         table.notes.add(f"No row or column is called {name!r}, so that only names the values.")

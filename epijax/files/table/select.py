@@ -8,8 +8,9 @@ import pandas as pd
 from ...errors import InputError, suggest
 from .body import Table
 from .header import fold
-from .notes import counted, some
+from .notes import counted, quoted, some
 from .options import option
+from .spellings import unaccented
 
 _PLAIN_NUMBER = re.compile(r"-?\d{1,15}(\.\d+)?")
 
@@ -26,15 +27,15 @@ def matches(name: str, among: Iterable[str]) -> list[str]:
 def find_column(table: Table, name: str) -> str:
     """The column that a user means by `name`."""
     found = matches(name, table.cells)
+    twins = [column for column in table.cells if fold(column).startswith(f"{fold(name)} (column ")]
+    if found[1:] or (twins and name not in found):
+        raise InputError(
+            f"line {table.header.line}: {name!r} could be {' or '.join(map(repr, found + twins))}. "
+            "Name one of them exactly."
+        )
     if not found:
         raise InputError(
             f"line {table.header.line} has no column {name!r}. {hint(table, name, table.cells)}"
-        )
-    twins = [other for other in table.cells if other.startswith(f"{found[0]} (column ")]
-    if found[1:] or twins:
-        raise InputError(
-            f"line {table.header.line}: {name!r} could be {' or '.join(map(repr, found + twins))}. "
-            "Match the name's case, or rename one of the columns."
         )
     return found[0]
 
@@ -83,5 +84,14 @@ def chosen_rows(table: Table) -> pd.DataFrame:
                     f"That leaves out {counted(blank, 'row')} with nothing in column {column}.",
                     doubt=True,
                 )
+            if keep and (alike := _alike(wanted, cells[column].unique())):
+                table.notes.add(f"That leaves out labels that look alike: {some(alike)}.", True)
             cells = kept
     return cells
+
+
+def _alike(wanted: list[str], labels: Iterable[str]) -> list[str]:
+    """Other labels that hold a wanted word, as with a footnote's mark or without an accent."""
+    words = [unaccented(word) for word in wanted if len(word) > 3 and word[0].isalpha()]
+    others = (label for label in labels if label not in wanted)
+    return [quoted(label) for label in others if any(w in unaccented(label) for w in words)]

@@ -22,7 +22,7 @@ _MAX_LINES_IN_A_CELL = 50
 # A spreadsheet's errors (#N/A, #DIV/0!, ####) begin as comments do, but stand for a row.
 _COMMENT = re.compile(r'\s*"?#(?!N/[AV]\b|[A-ZÄÖÜ/0]+[!?]|#{2,}\s*(?:[,;\t|]|$))')
 _RULE = re.compile(r"(?=.*---)[-|+: ]+")
-_DECLARED_MARK = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_DECLARED_MARK = re.compile(r'"?sep=([^\w"])"?[,;\t]*', re.IGNORECASE)
 
 Record = str | list[str]
 
@@ -115,22 +115,20 @@ def _decode(data: bytes, given: str | None, notes: Notes) -> str:
 
 def _decode_legacy(data: bytes, notes: Notes) -> str:
     """Code pages agree on digits, so a wrong one can spoil a name, but not a number."""
-    lines, legacy = [], []
-    # Line by line, since files that were joined may differ.
-    for number, line in enumerate(data.splitlines(keepends=True), start=1):
-        try:
-            lines.append(line.decode())
-        except UnicodeDecodeError:
-            lines.append(line.decode("cp1252", "replace"))
-            legacy.append(number)
-    word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", lines[legacy[0] - 1])
+    # Byte by byte, since files that were joined may be part UTF-8.
+    text = data.decode("utf-8", "surrogateescape")
+    first = next(re.finditer("[\udc80-\udcff]", text)).start()
+    text = text.translate(
+        {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+    )
+    line, nearby = text.count("\n", 0, first) + 1, text[max(first - 8, 0) : first + 8]
     notes.add(
-        f"The text is not UTF-8, and was read as Windows-1252: line {legacy[0]} has "
-        f"{word and word[0]!r}. If that is wrong, name the encoding, as in "
-        f"{option('encoding', 'cp1250')}, or save the file as UTF-8.",
+        f"The text is not UTF-8, and was read as Windows-1252: line {line} has {nearby!r}. If "
+        f"that is wrong, save the file as UTF-8, or name the encoding, as in "
+        f"{option('encoding', 'cp1250')}.",
         doubt=True,
     )
-    return "".join(lines)
+    return text
 
 
 def _records(text: str, options: Options, notes: Notes) -> dict[int, str]:

@@ -1,4 +1,4 @@
-"""The ways in which one cell spells a day, a week or a month."""
+"""The ways in which one cell spells a day, a week or a month, and a heading names one."""
 
 import functools
 import re
@@ -41,6 +41,14 @@ _NAMED = (
     re.compile(rf"{_YEAR}{_GAP}*{_NAME}(?:{_GAP}*{_DAY})?"),
     re.compile(rf"{_NAME}{_GAP}*{_YEAR}"),
 )
+_UNITS = {
+    "week": r"(epi|iso|mmwr|cdc|year|melde|kalender)?(weeks?|woche|semaine|semana|settimana)|wk|kw",
+    "month": r"months?|monat|mois|mese?",
+    "year": r"(epi|iso|mmwr|melde)?(year|jahr)|yr|annee|anno|ano|jaar",
+    "day": r"days?|tage?|jours?|giorn[oi]|dias?|dag",
+    "time": r"t|times?|timestamp|(melde)?datum|dat[ae]|fecha|zeit|temps|tempo",
+}
+_FILLERS = r"(^|\b)(mmwr|iso|cdc|epi|calendar|report(ing)?|number|num|no|nr|of)\b"
 
 
 class Spelling(NamedTuple):
@@ -58,6 +66,15 @@ class Spelling(NamedTuple):
 def unaccented(text: str) -> str:
     letters = unicodedata.normalize("NFKD", text.casefold())
     return unicodedata.normalize("NFC", "".join(c for c in letters if not unicodedata.combining(c)))
+
+
+def unit_of(name: str, strictly: bool = True) -> str | None:
+    """What a column counts, if its name says so and, `strictly`, nothing else."""
+    words = re.sub(_FILLERS, " ", re.sub(r"[\W_]+", " ", unaccented(name))).split()
+    for unit, pattern in _UNITS.items():
+        if any(re.fullmatch(pattern, w) for w in (["".join(words)] if strictly else words)):
+            return unit
+    return None
 
 
 def month_named(word: str) -> int | None:

@@ -1,8 +1,7 @@
-"""Find the column or columns that hold a table's times, and read them."""
+"""Read a table's times, as dates or as plain numbers."""
 
 import datetime as dt
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +11,11 @@ from ...errors import InputError
 from ..numbers import looks_missing, looks_numeric, to_measurements
 from .body import Table
 from .dates import Column, Dates, to_dates
-from .notes import quoted, some
+from .notes import quoted
 from .options import Unsettled, option
-from .select import find_column, matches
-from .spellings import Spelling, month_named, spelling, unaccented
+from .spellings import Spelling, month_named, spelling, unit_of
 
-_UNITS = {
-    "week": r"(epi|iso|mmwr|cdc|year|melde|kalender)?(weeks?|woche|semaine|semana|settimana)|wk|kw",
-    "month": r"months?|monat|mois|mese?",
-    "year": r"(epi|iso|mmwr|melde)?(year|jahr)|yr|annee|anno|ano|jaar",
-    "day": r"days?|tage?|jours?|giorn[oi]|dias?|dag",
-    "time": r"t|times?|timestamp|(melde)?datum|dat[ae]|fecha|zeit|temps|tempo",
-}
-_FILLERS = r"(^|\b)(mmwr|iso|cdc|epi|calendar|report(ing)?|number|num|no|nr|of)\b"
+_DAY_AND_MONTH = re.compile(r"(0?[1-9]|[12]\d|3[01])\.(0?[1-9]|[12]\d|3[01])")
 _SERIALS = (20_000, 70_000)  # 1954 to 2091
 
 
@@ -33,64 +24,6 @@ class Times(NamedTuple):
 
     index: pd.Index
     span: str | None = None
-
-
-def unit_of(name: str, strictly: bool = True) -> str | None:
-    """What a column counts, if its name says so and, `strictly`, nothing else."""
-    words = re.sub(_FILLERS, " ", re.sub(r"[\W_]+", " ", unaccented(name))).split()
-    for unit, pattern in _UNITS.items():
-        if any(re.fullmatch(pattern, w) for w in (["".join(words)] if strictly else words)):
-            return unit
-    return None
-
-
-def time_columns(table: Table, taken: Sequence[str] = ()) -> list[str]:
-    """The one column of times, or a year's with a week's, or with a month's and a day's."""
-    cells, asked = table.cells, list(table.options.date)
-    if len(asked) == 1 and not matches(asked[0], cells) and re.search("[,+]", asked[0]):
-        asked = re.split(r" ?[,+] ?", asked[0])
-    chosen = [find_column(table, name) for name in asked]
-    free = [name for name in cells if name not in taken]
-    if not chosen:
-        chosen = [name for name in free if _holds_dates(cells[name])]
-        if len(chosen) > 1:
-            raise Unsettled(
-                f"the columns {some(chosen, 10)} all hold dates.",
-                f"Choose one, as in {option('date', chosen[0])}.",
-            )
-    if len(chosen) == 1 and _holds_dates(cells[chosen[0]]):
-        return chosen
-    units = {name: unit_of(name) for name in free if not _holds_dates(cells[name])}
-    if len(chosen) > 1:
-        units = {name: unit_of(name, strictly=False) for name in chosen}
-    groups = [
-        [name for unit in group for name in units if units[name] == unit]
-        for group in (("year", "month", "day"), ("year", "week"), ("year", "month"))
-        if all(list(units.values()).count(unit) == 1 for unit in group)
-    ]
-    for group in groups:
-        if set(chosen) <= set(group):
-            return group
-    if len(chosen) > 3:
-        raise InputError("date: name one column, or a year and a week, or a year, month and day.")
-    if chosen:
-        return chosen
-    named = [name for name in free if unit_of(name, strictly=False) and _holds_numbers(cells[name])]
-    if len(named) != 1:
-        raise Unsettled(
-            f"cannot tell which of the columns {some(named or cells, 30)} holds the times.",
-            f"Name it, as in {option('date', (named or list(cells))[0])}.",
-        )
-    return named
-
-
-def _holds_dates(cells: pd.Series) -> bool:
-    filled = [cell for cell in cells.iloc[:1000].unique() if not looks_missing(cell)]
-    return 2 * sum(spelling(cell) is not None for cell in filled) > len(filled)
-
-
-def _holds_numbers(cells: pd.Series) -> bool:
-    return any(map(looks_numeric, cells.iloc[:1000]))
 
 
 def read_times(table: Table, columns: list[str], lines: pd.Index) -> Times:
@@ -197,6 +130,10 @@ def _numbers(table: Table, cells: pd.Series, column: Column, unit: str | None) -
         number = f"If the times are plain numbers, add {option('date_format', 'number')}."
         if options.weeks or options.date_format:
             raise Unsettled(f"{first} is not a date or a week with its year.", number)
+        if all(map(_DAY_AND_MONTH.fullmatch, cells)) and (
+            re.search("dat|fecha", column.name.lower()) or any(c[0] == "0" for c in cells)
+        ):
+            raise Unsettled(f"{first} may be a date without its year. Add the year.", number)
         if values.min() > _SERIALS[0]:
             form = option("date_format", "excel" if serial else "%d%m%Y")
             raise Unsettled(f"{first} may be a date.", f"If so, say how, as in {form}. {number}")
