@@ -49,6 +49,14 @@ class Feedback(eqx.Module):
         """Some or all of the controls. `now` holds `t`, the compartments and the parameters."""
 
 
+class Timetable(eqx.Module):
+    """A schedule worked out from a few numbers, whatever happens. Subclass it to write your own."""
+
+    @abc.abstractmethod
+    def __call__(self, problem: Problem) -> Stepwise:
+        """The schedule for `problem`, of which it may read the horizon and the grid."""
+
+
 class Formulas(Feedback):
     """A formula for each of some controls."""
 
@@ -58,7 +66,7 @@ class Formulas(Feedback):
         return {name: formula(now) for name, formula in self.formulas}
 
 
-PolicyLike = Stepwise | Feedback | Mapping[str, Any] | None
+PolicyLike = Stepwise | Timetable | Feedback | Mapping[str, Any] | None
 
 
 class Schedule(eqx.Module):
@@ -109,6 +117,8 @@ def even_times(problem: Problem, end: Any = None) -> Any:
 
 def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
     """Check a policy against a problem, and choose the times of the run."""
+    if isinstance(policy, Timetable) and not isinstance(policy := policy(problem), Stepwise):
+        raise InputError(f"a Timetable must return a Stepwise, not {type(policy).__name__}.")
     if isinstance(policy, Stepwise):
         return _lay_on_grid(problem, policy).with_pulses(as_pulses(problem, policy.pulses))
     if isinstance(policy, Feedback):
@@ -121,7 +131,7 @@ def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
     values, formulas = {}, []
     for name, given in _for_each_group(problem, policy or {}).items():
         if isinstance(given, str) or callable(given):
-            formulas.append((name, _policy_formula(problem, name, given)))
+            formulas.append((name, observable(problem, f"control {name!r}", given)))
             continue
         value = _array(f"control {name!r}", given)
         if value.shape not in ((), (problem.intervals,)):
@@ -133,11 +143,12 @@ def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
     return Schedule(even_times(problem), values, Formulas(tuple(formulas)) if formulas else None)
 
 
-def _policy_formula(problem: Problem, name: str, given: Any) -> Formula:
+def observable(problem: Problem, key: str, given: Any) -> Formula:
+    """A formula that a policy may read: one that does not depend on the controls."""
     model = problem.model
     known = [*model.compartments, *model.parameters, *model.uses, *model.controls, "t", "pi"]
     allowed = [other for other in known if model.inputs([other]).isdisjoint(model.controls)]
-    return as_formula(given, f"control {name!r}", allowed, known)
+    return as_formula(given, key, allowed, known)
 
 
 def _for_each_group(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:

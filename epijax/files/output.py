@@ -48,6 +48,10 @@ class OutputFolder:
         """Save `table` as CSV."""
         self._save(stem, ".csv", to_csv(table).encode())
 
+    def document(self, stem: str, text: str) -> None:
+        """Save JSON."""
+        self._save(stem, ".json", text.encode())
+
     def figure(self, stem: str, figure: "Figure") -> None:
         """Save `figure` as PNG."""
         image = io.BytesIO()

@@ -1,0 +1,11 @@
+"""Policies for `tune`: Equinox modules that keep their controls within range by construction.
+
+For one of your own, subclass `epijax.Feedback` or `Timetable`.
+"""
+
+from ..declaration.policies import Timetable
+from .neural import Neural
+from .threshold import Threshold
+from .timetables import BangBang, Spline, Steps
+
+__all__ = ["BangBang", "Neural", "Spline", "Steps", "Threshold", "Timetable"]
