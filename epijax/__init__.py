@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import analysis as analysis
     from . import models as models
+    from . import policies as policies
     from .configuration import configure as configure
+    from .declaration.observed import Series as Series
+    from .declaration.observed import Unknown as Unknown
     from .declaration.parts import Age as Age
     from .declaration.parts import Control as Control
     from .declaration.parts import Flow as Flow
@@ -20,14 +23,22 @@ if TYPE_CHECKING:
     from .declaration.pulses import Pulse as Pulse
     from .declaration.structure.strata import stratify as stratify
     from .errors import InputError as InputError
+    from .files.observations import read_data as read_data
+    from .files.policy_file import load_policy as load_policy
+    from .files.policy_file import save_policy as save_policy
     from .files.problem_file import load as load
     from .results.result import Result as Result
+    from .verbs.compare import compare as compare
+    from .verbs.fit import fit as fit
     from .verbs.optimize import optimize as optimize
     from .verbs.pontryagin import pontryagin as pontryagin
+    from .verbs.replan import replan as replan
     from .verbs.scenarios import grid as grid
     from .verbs.scenarios import sobol as sobol
     from .verbs.simulate import simulate as simulate
     from .verbs.sweep import sweep as sweep
+    from .verbs.tradeoff import tradeoff as tradeoff
+    from .verbs.tune import tune as tune
     from .verbs.value_function import value_function as value_function
 
 __version__ = "0.1.0"
@@ -42,23 +53,34 @@ _HOMES = {
     "Problem": "declaration.problem",
     "Pulse": "declaration.pulses",
     "Result": "results.result",
+    "Series": "declaration.observed",
     "Stepwise": "declaration.policies",
+    "Unknown": "declaration.observed",
+    "compare": "verbs.compare",
     "configure": "configuration",
+    "fit": "verbs.fit",
     "grid": "verbs.scenarios",
     "load": "files.problem_file",
+    "load_policy": "files.policy_file",
     "optimize": "verbs.optimize",
     "pontryagin": "verbs.pontryagin",
+    "read_data": "files.observations",
+    "replan": "verbs.replan",
+    "save_policy": "files.policy_file",
     "simulate": "verbs.simulate",
     "sobol": "verbs.scenarios",
     "stratify": "declaration.structure.strata",
     "sweep": "verbs.sweep",
+    "tradeoff": "verbs.tradeoff",
+    "tune": "verbs.tune",
     "value_function": "verbs.value_function",
 }
-__all__ = [*_HOMES, "analysis", "models"]
+_PACKAGES = ("analysis", "models", "policies")
+__all__ = [*_HOMES, *_PACKAGES]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("analysis", "models"):
+    if name in _PACKAGES:
         return importlib.import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -15,6 +15,7 @@ from ..errors import InputError, suggest
 from ..integration.run import Run, along
 from ..status import Status
 from .messages import explain
+from .outcome import Outcome
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,8 +24,6 @@ if TYPE_CHECKING:
 
     from ..evidence.arcs import Arc
     from ..evidence.report import Report
-
-_STATUS_NAMES = np.array([status.name.lower() for status in Status])
 
 
 class Trajectory(eqx.Module):
@@ -70,7 +69,7 @@ def evaluate(trajectory: Trajectory, read: Any) -> Any:
     return one(trajectory._problem, trajectory._run)
 
 
-class Result(eqx.Module):
+class Result(Outcome):
     """The outcome of a simulation or an optimisation.
 
     From a sweep or `jax.vmap`, every field has a scenario axis first, and `result[k]` is
@@ -85,21 +84,6 @@ class Result(eqx.Module):
     _optima: "Result | None" = None
     _note: str = eqx.field(static=True, default="")
     _varied: tuple[str, ...] = eqx.field(static=True, default=())
-
-    @property
-    def ok(self) -> Array:
-        """Whether the status is "optimal" or, for a simulation, "ok". It works under jit."""
-        return self._code <= int(Status.OPTIMAL)
-
-    @property
-    def status(self) -> Any:
-        """One of "optimal", "ok", "infeasible", "not_converged", "inaccurate" and "invalid"."""
-        if is_traced(self._code):
-            raise InputError(
-                "status is text, which JAX cannot trace. Use .ok, or return the result."
-            )
-        names = _STATUS_NAMES[np.asarray(self._code)]
-        return names if names.ndim else str(names)
 
     @property
     def message(self) -> Any:
@@ -149,12 +133,7 @@ class Result(eqx.Module):
     @property
     def scenarios(self) -> dict[str, Array]:
         """The values that a sweep varied."""
-        values = {**self.problem.parameters, "horizon": self.problem.horizon}
-        for name in self._varied:
-            # A name for all groups shows in those that were not varied by themselves.
-            pieces = self.problem.model.pieces_of(name)
-            values[name] = values[min(pieces, key=self._varied.__contains__)]
-        return {name: values[name] for name in self._varied}
+        return self._swept
 
     @property
     def arcs(self) -> "dict[str, list[Arc]]":
@@ -183,26 +162,6 @@ class Result(eqx.Module):
         from ..verbs.pontryagin import pontryagin
 
         return pontryagin(self)
-
-    def __len__(self) -> int:
-        if not np.ndim(self._code):
-            raise TypeError("this result is one scenario, so it has no length and no index.")
-        return len(self._code)
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __getitem__(self, index: Any) -> "Result":
-        chosen = np.arange(len(self))[index]
-        return jax.tree.map(lambda leaf: leaf[chosen], self)
-
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "Result(traced)"
-        if np.ndim(self._code):
-            names, counts = np.unique(self.status, return_counts=True)
-            return f"Result({', '.join(f'{n} {s}' for s, n in zip(names, counts, strict=True))})"
-        return f"Result(status={self.status!r}, cost={float(self.cost):.8g})"
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row for each time or, for a sweep, one row for each scenario."""

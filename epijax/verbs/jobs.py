@@ -20,6 +20,7 @@ from ..solvers.multistart import ranking
 from .optimize import METHODS, TOLERANCE, as_result, check_options, optimize, solve_starts
 from .simulate import choose_integrator, simulate, simulate_schedule
 from .starts import all_starts, is_one_each
+from .tune import tune, tune_all
 
 Advance = Callable[[float], None]
 
@@ -94,4 +95,5 @@ _simulate_block = compiled(_simulate_rows, static=1)
 JOBS: tuple[tuple[Any, Callable[..., Any]], ...] = (
     (optimize, _optimize_all),
     (simulate, _simulate_all),
+    (tune, tune_all),
 )
