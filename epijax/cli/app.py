@@ -10,14 +10,26 @@ from cyclopts import App, CycloptsError, Parameter
 
 from .. import __version__
 from ..errors import InputError
+from .data import data
 from .example import example
+from .fit import fit
 from .optimize import optimize
 from .simulate import simulate
 from .sweep import sweep
 from .terminal import complain
+from .tune import tune
 from .value import value
 
-_COMMANDS: tuple[Callable[..., int], ...] = (simulate, optimize, sweep, value, example)
+_COMMANDS: tuple[Callable[..., int], ...] = (
+    simulate,
+    optimize,
+    sweep,
+    tune,
+    fit,
+    value,
+    data,
+    example,
+)
 _BAD_INPUT = 2
 # As a shell reports a program that SIGINT or SIGPIPE has ended.
 _INTERRUPTED = 130

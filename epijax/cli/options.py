@@ -49,6 +49,13 @@ def open_problem(file: str, settings: list[str] | None) -> "Problem":
         return problem.replace(**changes)
 
 
+def refuse_set_and_varied(problem: "Problem", settings: list[str] | None, columns: Any) -> None:
+    varied = {own for name in columns for own in problem.model.pieces_of(name)}
+    for name in assignments("--set", settings, "NAME=VALUE"):
+        if all(own in varied for own in problem.model.pieces_of(name)):
+            raise InputError(f"--set: the scenarios vary {name!r} too. Keep one of the two.")
+
+
 def open_folder(out: str | None) -> OutputFolder | None:
     """Check `--out`. Call it before the computation, so that a bad folder wastes none."""
     if out == "":

@@ -18,6 +18,7 @@ def simulate(
     *,
     control: options.Controls = None,
     schedule: str | None = None,
+    policy: str | None = None,
     report: options.Report = False,
     solver: str = "tsit5",
     steps: int | None = None,
@@ -30,6 +31,7 @@ def simulate(
 
     Args:
         schedule: A table with a column of times or dates, and one for each control.
+        policy: The policy.json that tune --out wrote.
         solver: One of tsit5, rk4, dopri8 and stiff.
         steps: A fixed number of steps for each interval. By default, as many as it needs.
     """
@@ -37,21 +39,26 @@ def simulate(
     from .report import hand_over
 
     how = reading.given() if reading else {}
-    if schedule is not None and control:
-        raise InputError("--schedule and --control both set the policy. Keep one of the two.")
+    sources = {"--schedule": schedule, "--control": control, "--policy": policy}
+    if len(flags := [flag for flag, given in sources.items() if given is not None]) > 1:
+        raise InputError(f"{flags[0]} and {flags[1]} both set the policy. Keep one of the two.")
     if schedule is None and how:
         flag = min(how).replace("_", "-")
         raise InputError(f"--{flag} says how to read a table. Add --schedule TABLE, or drop it.")
     problem = options.open_problem(file, settings)
-    policy: PolicyLike = options.policy_from(problem, control)
+    chosen: PolicyLike = options.policy_from(problem, control)
     if schedule is not None:
         from ..files.schedules import read_schedule
 
-        policy = read_schedule(schedule, problem, **how)
+        chosen = read_schedule(schedule, problem, **how)
+    if policy is not None:
+        from ..files.policy_file import load_policy
+
+        chosen = load_policy(policy)
     folder = options.open_folder(out)
     with working("Simulating"):
-        result = run(problem, policy, solver=solver, steps=steps)
-    refuse_outside_bounds(result, schedule)
+        result = run(problem, chosen, solver=solver, steps=steps)
+    refuse_outside_bounds(result, schedule or policy)
     return hand_over(result, folder, json, with_report=report)
 
 

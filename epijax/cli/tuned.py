@@ -1,0 +1,101 @@
+"""Hand a tuning over: as JSON or a short table, and as files."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from ..declaration.policies import Feedback
+from ..files.output import OutputFolder
+from ..files.policy_file import as_json
+from ..policies import BangBang, Threshold
+from ..results.comparison import Comparison
+from ..results.result import Result
+from ..results.tuned import Tuned
+from ..verbs.simulate import simulate
+from .report import _plain as plain
+from .terminal import complain, say, show_table, working
+
+_MOST_ROWS = 20
+
+
+def hand_over(
+    tuned: Tuned, report: Comparison | None, folder: OutputFolder | None, as_json: bool
+) -> int:
+    """Save and print `tuned`, with the `report` on unseen scenarios, and return the exit code."""
+    run = simulate(tuned.problem, tuned.policy)
+    try:
+        if folder is not None and tuned.status != "invalid":
+            with working("Saving"):
+                _save(tuned, run, report, folder)
+    finally:
+        if as_json:
+            print(json.dumps(plain(_fields(tuned, run, report)), allow_nan=False))
+        else:
+            _summarise(tuned, run, report)
+    if folder is not None and folder.written:
+        complain(f"Wrote {', '.join(path.name for path in folder.written)} in {folder.path}")
+    return 0 if tuned.ok else 1
+
+
+def _fields(tuned: Tuned, run: Result, report: Comparison | None) -> dict[str, Any]:
+    """The series are those of the file's own parameters."""
+    names = ("status", "message", "cost", "terms", "max_violation", "violations", "costs", "broken")
+    fields = {name: getattr(tuned, name) for name in (*names, "scenarios")}
+    fields |= {name: getattr(run.trajectory, name) for name in ("time", "states", "controls")}
+    fields |= {"risk": tuned._asked.risk, "rule": _rule(tuned.policy)}
+    return fields | {"unseen": report and report.to_dataframe().iloc[0].to_dict()}
+
+
+def _rule(policy: Any) -> dict[str, Any] | None:
+    if isinstance(policy, Threshold):
+        return {"observe": policy.observe, "thresholds": policy.thresholds, "levels": policy.levels}
+    return {"switches": policy.times} if isinstance(policy, BangBang) else None
+
+
+def _summarise(tuned: Tuned, run: Result, report: Comparison | None) -> None:
+    say(f"{tuned.status}: {tuned.message}")
+    if tuned.status == "invalid":
+        return
+    terms = [(name, float(value)) for name, value in tuned.terms.items()]
+    show_table(("cost", tuned._asked.risk), [*terms, ("total", float(tuned.cost))])
+    rooms = sorted(tuned.violations.items(), key=lambda item: -float(item[1]))[:_MOST_ROWS]
+    show_table(("limit", "least room to spare"), [(k, f"{-float(v):z.2%}") for k, v in rooms])
+    _show_policy(tuned.policy, run)
+    if report is not None:
+        say(f"\n{report}")
+    elif tuned.scenarios:
+        say("\nIt was tuned on these scenarios. To judge it on others, add --holdout 0.25.")
+
+
+def _show_policy(policy: Any, run: Result) -> None:
+    if isinstance(policy, Threshold):
+        edges = [f"above {edge:.4g}" for edge in policy.thresholds]
+        labels = [f"up to {policy.thresholds[0]:.4g}", *edges]
+        levels = ([f"{level:.4g}" for level in own] for own in policy.levels.values())
+        show_table((policy.observe, *policy.levels), zip(labels, *levels, strict=True))
+    elif not isinstance(policy, Feedback):
+        time, controls = np.asarray(run.trajectory.time), run.trajectory.controls
+        values = np.stack(list(controls.values()), 1)
+        changes = (np.abs(np.diff(values, axis=0)) > 1e-4 * np.abs(values).max(0)).any(1)
+        rows = np.flatnonzero(np.append(True, changes))
+        if len(rows) <= _MOST_ROWS and len(controls) <= 8:
+            shown = [[f"{x:.4g}" for x in (time[k], *values[k])] for k in rows]
+            show_table(("from time", *controls), shown)
+        else:
+            means = np.diff(time) @ values / time[-1]
+            peaks = zip(controls, means, values.max(0), time[values.argmax(0)], strict=True)
+            show_table(("control", "mean", "highest", "at time"), list(peaks)[:_MOST_ROWS])
+
+
+def _save(tuned: Tuned, run: Result, report: Comparison | None, folder: OutputFolder) -> None:
+    from ..plots import figures
+
+    folder.document("policy", as_json(tuned.policy))
+    folder.table("results", tuned.to_dataframe())
+    folder.table("trajectory", run.to_dataframe())
+    for stem, figure in figures(tuned.runs()).items():
+        folder.figure(stem, figure)
+    if report is not None:
+        folder.table("unseen", report.to_dataframe())
+        folder.figure("unseen", report.plot())
