@@ -12,6 +12,7 @@ import distributed
 import equinox as eqx
 import numpy as np
 import pytest
+import xarray as xr
 from decay import GAMMAS, HELD, decay, ill, optimum, removal, same_results
 
 import epijax as ej
@@ -50,7 +51,7 @@ class Cluster(contextlib.ExitStack):
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
-        cluster.start("scheduler", "--port", "0")
+        cluster.scheduler = cluster.start("scheduler", "--port", "0")
         client = distributed.Client(
             scheduler_file=cluster.where[1], set_as_default=False, timeout=120
         )
@@ -151,6 +152,30 @@ def test_workers_take_a_start_for_each_scenario(cluster):
         for client in (None, cluster.staff())
     )
     same_results(here, there)
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_leaves_a_store_that_resumes(cluster, tmp_path, monkeypatch):
+    """It comes after every other test that needs the cluster."""
+    put, scenarios = Store.put, {"gamma": np.linspace(0.05, 0.2, 256)}
+
+    def save_and_kill(store, first, outputs):
+        cluster.scheduler.kill()
+        cluster.scheduler.wait()
+        put(store, first, outputs)
+
+    def run(**more):
+        options = {"policy": HELD, "block": 8, "store": tmp_path}
+        return ej.sweep(ej.simulate, decay(removal), scenarios, **options, **more)
+
+    address = cluster.staff().scheduler.address
+    cluster.client.close()
+    with monkeypatch.context() as patch, dask.config.set(dict.fromkeys(IMPATIENT, "3s")):
+        patch.setattr(Store, "put", save_and_kill)
+        with pytest.raises(ej.InputError, match="connection to the Dask scheduler"):
+            run(client=address)
+    assert 16 <= (xr.open_zarr(tmp_path)["status"].values == 0).sum() < 256
+    np.testing.assert_allclose(run().cost, 0.625)
 
 
 def test_an_address_where_nothing_listens_is_reported(tmp_path):

@@ -115,6 +115,9 @@ def test_optimisations_do_not_depend_on_the_chunks():
     assert_agrees(kept, whole)
     assert (kept.status[5], kept.ok.sum()) == ("infeasible", 97)
     np.testing.assert_allclose(kept.cost[kept.ok], optimum(GAMMAS["gamma"])[kept.ok], rtol=1e-4)
+    spoiled = {"gamma": np.where(np.arange(100) < 70, np.nan, GAMMAS["gamma"])}
+    late = ej.sweep(ej.optimize, decay(), spoiled, block=8, keep="u")
+    assert late.ok.sum() == 30 and late.to_xarray()["time"].values.tolist() == list(range(11))
     warm = ej.sweep(ej.optimize, decay(), scenarios, block=8, keep="iterations", start=whole)
     assert warm.iterations[kept.ok].sum() < kept.iterations[kept.ok].sum()
 

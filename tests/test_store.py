@@ -269,6 +269,16 @@ def test_what_is_not_ours_is_never_touched(tmp_path):
     assert files(tmp_path) == before
 
 
+@pytest.mark.slow
+def test_a_group_may_have_any_name(tmp_path):
+    groups = {"a/b c": 0.5, "65+": 0.5}
+    problem = ej.stratify(decay(), groups, mixing=[], parameters={"gamma": [0.1, 0.2]})
+    for _ in ("new", "resumed"):
+        dataset = simulate(tmp_path, problem, {"gamma[a/b c]": FEW["gamma"]}).to_xarray()
+        own = dataset["I"].sel(group="a/b c")
+        np.testing.assert_allclose(own, ill(dataset["gamma[a/b c]"].values) / 2, rtol=1e-6)
+
+
 def test_a_mistaken_call_does_not_block_the_right_one(tmp_path):
     with pytest.raises(ej.InputError, match="not a control"):
         simulate(tmp_path, policy={"v": 1})

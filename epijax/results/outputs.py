@@ -99,15 +99,17 @@ class Selection:
         time, states, controls = np.asarray(trajectory.time), trajectory.states, trajectory.controls
         along = (*ROWS, "time" if self.same_times else "step")
         if self.same_times:
-            found = {"time": Variable(along[1:], time[0].copy(), is_coordinate=True)}
-            if not (time == time[0])[np.asarray(result.ok)].all():
+            ok = np.asarray(result.ok)
+            shared = time[np.argmax(ok)].copy()
+            found = {"time": Variable(along[1:], shared, is_coordinate=True)}
+            if not (time == shared).all(axis=1)[ok].all():
                 raise RuntimeError("the scenarios were expected to share their times, but do not.")
         else:
             found = {"time": Variable(along, time, is_coordinate=True)}
         names = [name for one in self.series for name in one.names]
-        values = {name: states[name] for name in names if name in states}
+        values: dict[str, Any] = {name: states[name] for name in names if name in states}
         # A row holds the control in force from its time on; the last one holds to the end.
-        values |= {n: np.append(u, u[:, -1:], 1) for n, u in controls.items() if n in names}
+        values |= {n: np.hstack([u, u[:, -1:]]) for n, u in controls.items() if n in names}
         if derived := [name for name in names if name not in values]:
             values |= evaluate(trajectory, lambda scope: {name: scope[name] for name in derived})
         for label, kind, own, by_group in self.series:

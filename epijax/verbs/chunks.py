@@ -25,8 +25,8 @@ from .starts import is_one_each
 
 # The fewest and most scenarios in a chunk, for each core. A chunk should outweigh its overhead,
 # and take no more than seconds, since that is what an interruption loses.
-_ON_CPU = {simulate: (4096, 32768), optimize: (256, 2048)}
-_ON_ACCELERATOR = {simulate: (65536, 262144), optimize: (4096, 16384)}
+_ON_CPU = {simulate: (4096, 262144), optimize: (256, 2048)}
+_ON_ACCELERATOR = {simulate: (65536, 1048576), optimize: (4096, 16384)}
 _OF_OTHER_VERBS = (8, 64)
 _FULL_BLOCKS = 256
 _CHUNK_BYTES = 2**27
@@ -81,13 +81,14 @@ class Work:
         }
 
     def row_bytes(self) -> int:
-        """About the memory that one scenario's series take while it is computed."""
+        """About the memory that one scenario takes while it is computed."""
         model, starts = self.problem.model, self.options.get("starts", 1)
         series = 1 + len(model.compartments) + len(model.controls)
         if isinstance(self.select, Selection):
             series += sum(len(one.names) for one in self.select.series)
         copies = starts if isinstance(starts, int) and starts > 0 else 1
-        return 8 * (self.problem.intervals + 1) * series * copies
+        whole = self.needs_series or self.verb is not simulate  # a solver has its own series
+        return 8 * series * copies * (self.problem.intervals + 1 if whole else 4)
 
     def chunk_size(self, count: int, in_pieces: bool) -> int:
         """`in_pieces` asks for small chunks, which are soon saved and spread well over workers."""
@@ -98,8 +99,7 @@ class Work:
             if self.block
             else min(fewest, _FULL_BLOCKS * len(workers()))
         )
-        if self.needs_series or self.verb is not simulate:
-            most = min(most, _CHUNK_BYTES // self.row_bytes())
+        most = min(most, _CHUNK_BYTES // self.row_bytes())
         if in_pieces:
             most = min(most, max(count // _PIECES, step if self.block else fewest))
         chunks = -(-count // max(most, step))

@@ -49,7 +49,7 @@ def record_of(
 
 
 def _of_model(model: Model, describe: Describer) -> dict[str, str]:
-    record = {}
+    record: dict[str, str] = {}
     if isinstance(model, StructuredModel):
         structure = fields_of(model.structure)
         model = structure.pop("base")

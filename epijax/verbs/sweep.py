@@ -63,7 +63,7 @@ def sweep(
     if scenarios is None:
         scenarios = options.pop("scenarios", None)
     delivery = Delivery(progress, block, keep, store, overwrite, client)
-    return run_sweep(verb, problem, scenarios, options, delivery)
+    return run_sweep(verb, check_problem(problem), scenarios, options, delivery)
 
 
 def run_sweep(
@@ -105,5 +105,5 @@ def _check(verb: Any, problem: Any, scenarios: Any, options: dict[str, Any]) -> 
     allowed = list(inspect.signature(verb).parameters)[1:]
     for name in options.keys() - allowed:
         raise InputError(f"{name!r} is not an option of {verb.__name__}. {suggest(name, allowed)}")
-    if is_traced((check_problem(problem), options)) or is_staging():
+    if is_traced((problem, options)) or is_staging():
         raise InputError("sweep cannot be traced. Under jit or grad, use jax.vmap over the verb.")
