@@ -128,7 +128,7 @@ def test_effort_against_the_peak_agrees_with_ipopt(names):
 def test_groups_that_are_alike_have_the_curve_of_the_whole():
     flows = {"moving": ej.Flow("S", "x", flux="u * (S + x)")}
     whole = journey(compartments=["S", "x"], derivatives={}, flows=flows, initial={"S": 1})
-    split = ej.stratify(whole, population={"a": 0.5, "b": 0.5})
+    split = ej.stratify(whole, population={"a": 0.5, "b": 0.5}, mixing=[])
     found = ej.tradeoff(split, "effort", "missed", points=4)
     assert found.ok.all() and found.terms["missed"] == approx(
         missed(found.terms["effort"]), abs=100

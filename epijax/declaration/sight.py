@@ -107,7 +107,7 @@ def _known(planner: Model, truth: Model, known: Any) -> tuple[str, ...]:
 
 
 def _drivers(planner: Model, truth: Model) -> dict[str, int]:
-    found = {}
+    found: dict[str, int] = {}
     for k, name in enumerate(planner.controls):
         if not set(truth.pieces_of(name)) <= set(truth.controls):
             raise InputError(

@@ -96,7 +96,7 @@ class Tradeoff:
         import pandas as pd
 
         plans = self.plans
-        ours = {"cost": plans.cost, "max_violation": plans.max_violation}
+        ours: dict[str, Any] = {"cost": plans.cost, "max_violation": plans.max_violation}
         ours |= {"status": self.status, "dominated": self.dominated}
         if plans.problem.earliest_end is not None:
             ours["end"] = plans.trajectory.time[:, -1]

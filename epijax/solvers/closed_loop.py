@@ -109,4 +109,4 @@ def _accounts_of(many: Problem, run: Run, wanted: Past) -> Past:
     found = {(t.name, str(t.kind)): v for t, v in zip(model.terms, run.terms, strict=False)}
     totals = zip(model.constraints_of("integral"), run.terms[len(model.terms) :], strict=True)
     found |= {(limit.name, limit.kind): total for limit, total in totals}
-    return {part: found[key] for part in wanted if (key := (part.name, part.kind)) in found}
+    return {p: np.asarray(found[key]) for p in wanted if (key := (p.name, p.kind)) in found}

@@ -115,7 +115,8 @@ def dominated(place: np.ndarray, code: np.ndarray) -> np.ndarray:
     good = place[code == Status.OPTIMAL]
     gain = place[:, None] - good[None]
     clear = 100 * resolution(good) if is_double() else resolution(good)
-    return np.any(np.all(gain >= 0, -1) & np.any(gain > clear, -1), 1)
+    level = -1e-6 * np.ptp(good, axis=0) if len(good) else 0
+    return np.any(np.all(gain >= level, -1) & np.any(gain > clear, -1), 1)
 
 
 def _evenly(place: np.ndarray, count: int) -> np.ndarray:

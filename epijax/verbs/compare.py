@@ -20,9 +20,10 @@ from ..results.result import Result
 from ..solvers.courses import settings
 from .batches import check_batch
 from .optimize import TOLERANCE, check_options, optimize
+from .progress import progress_bar
 from .scenarios import Scenarios, as_scenarios, spread
 from .simulate import simulate
-from .sweep import _progress_bar, sweep
+from .sweep import sweep
 
 # Trajectories are held for so many scenarios at a time, and kept for so many in all.
 _CHUNK, _SAMPLES = 4096, 24
@@ -66,7 +67,7 @@ def compare(
     best = _optimiser(regret, problem, many, float(tolerance), block)
 
     entries, count = {}, count_rows(many)
-    with _progress_bar("compare", count * (len(named) + bool(best)), progress) as advance:
+    with progress_bar("compare", count * (len(named) + bool(best)), progress) as advance:
         for name, runner in runners.items():
             scores, samples, failures = _score(runner, given, advance)
             seen = _tuned_on(named[name], problem, given)
@@ -118,6 +119,8 @@ def _runner(name: str, given: Any, problem: Problem, many: Problem, block: int |
             f"policy {name!r}: this replanned one scenario. Give replan these scenarios, or "
             "compare its .policy as a fixed plan."
         )
+    if np.ndim(getattr(given, "ok", True)):
+        raise InputError(f"policy {name!r}: this holds many results. Pick one, as in result[0].")
     policy = getattr(given, "policy", given)
     try:
         as_schedule(problem, policy)

@@ -22,8 +22,8 @@ from ..solvers.recovery import lanes_for
 from ..status import Status
 from .batches import check_batch
 from .optimize import TOLERANCE, check_options
+from .progress import progress_bar
 from .scenarios import as_scenarios, spread
-from .sweep import _progress_bar
 
 _MOST_SOLVES = 10_000
 
@@ -74,7 +74,7 @@ def replan(
     count = count_rows(many)
     planner = _briefed(repeat_rows(problem, count), many, sight.known)
     loop = ClosedLoop(planner, many, sight, time, float(tolerance), block or lanes_for(count))
-    with _progress_bar("replan", len(turns), progress) as advance:
+    with progress_bar("replan", len(turns), progress) as advance:
         run, code, failed, relaxed = loop.run(turns, lambda: advance(1))
 
     invalid = code == Status.INVALID
