@@ -1,0 +1,4 @@
+"""epijax beside its peers: in one run, on the same cores, at matched and checked accuracy.
+
+The programs are `simulation`, `gradients`, `optimization` and `startup`. Each prints Markdown.
+"""

@@ -1,0 +1,48 @@
+"""The quickest options found for IPOPT and Fatrop that keep the cost within 1e-5 of the optimum.
+
+They were chosen by CPU time, over starts, barrier strategies, tolerances and MUMPS's settings.
+"""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..judge.problem import Problem
+from .cases import CASES
+from .shooting import Shooting, build
+
+_MIDDLE = 0.5
+_LEAN_IPOPT = {
+    "fast_step_computation": "yes",
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 0,
+    "mumps_mem_percent": 20,
+}
+
+
+class Setup(NamedTuple):
+    options: dict[str, Any]
+    warm: bool  # start from the central scenario's optimum, not the middle of each range
+
+
+SETUPS = {
+    "smooth": Setup({"tol": 1e-6, "mu_init": 1e-5, "max_iter": 50}, warm=True),
+    "bang-bang": Setup({"tol": 1e-6, "mu_init": 1e-4, "max_iter": 50}, warm=True),
+    # The cap binds at other times in each scenario, so a warm start gains nothing. An infeasible
+    # row is given up on after twice the iterations that a feasible one needs.
+    "constrained": Setup({"tol": 5e-8, "mu_init": 1e-2, "max_iter": 40}, warm=False),
+}
+
+
+def arguments(kind: str, solver: str, folder: Path) -> tuple:
+    """Build a solver's library in `folder`, and return what `Shooting` takes."""
+    case, setup, start = CASES[kind], SETUPS[kind], _MIDDLE
+    built = case.document, solver, build(case.document, solver, folder)
+    if setup.warm:
+        centre = {name: float(np.mean(ends)) for name, ends in case.ranges.items()}
+        problem = Problem(case.document)
+        low, high = problem.levers(problem.values(centre))[:2, :, None]
+        start = (Shooting(*built, _MIDDLE, {}).solve(centre).controls - low) / (high - low)
+    return *built, start, setup.options | (_LEAN_IPOPT if solver == "ipopt" else {})
