@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import epijax as ej
 from epijax.cli import main
+from epijax.files.fit_table import fit_arguments, load_fit_table
 from experiments.synthetic_outbreaks import coverage
 from tests.outbreaks import BOUNDS, CONFIGS, DAYS, SCHOOL, fit_school, in_bed, public_file, sir
 
@@ -135,7 +136,7 @@ def test_the_figure_shows_the_data_the_residuals_and_dates():
     series, residuals = figure.axes
     assert list(series.lines[-1].get_ydata()) == list(COUNTS)
     assert len(residuals.lines[-1].get_ydata()) == 14
-    assert "Feb" in [label.get_text() for label in series.get_xticklabels()]
+    assert "01 Feb" in [label.get_text() for label in series.get_xticklabels()]
     pyplot.close(figure)
 
 
@@ -184,7 +185,7 @@ WEEKDAYS = pd.DataFrame({"in_bed": 1.0}, pd.bdate_range("1978-01-23", periods=14
         ({"date": ["03/04/1978"], "in_bed": [1]}, {}, "read_data"),
         (WEEKDAYS, {"observe": {"in_bed": NEW}}, "not evenly spaced"),
         (
-            in_bed(np.where(DAYS.weekday == 0, 5, np.nan)),
+            in_bed(np.where(DAYS.day_of_week == 0, 5, np.nan)),
             {"observe": {"in_bed": NEW}},
             "Set period",
         ),
@@ -210,3 +211,35 @@ def test_the_posterior_agrees_with_quadrature():
         deviation = np.average((axis - mean) ** 2, weights=marginal) ** 0.5
         assert drawn.draws(2000)[name].mean() == pytest.approx(mean, abs=0.15 * deviation)
         assert drawn.standard_errors[name] == pytest.approx(deviation, rel=0.12)
+
+
+def test_a_fit_table_reads_series_from_rows_of_their_own(tmp_path):
+    rows = [
+        f"2020-03-0{k},{place},{k * size}"
+        for k in (4, 1, 2, 3)
+        for place, size in (("a", 1), ("b", 10))
+    ]
+    (tmp_path / "d.csv").write_text("\n".join(["date,place,total", *rows]))
+    (file := tmp_path / "mine.toml").write_text(
+        """
+        model.builtin = "school_flu"
+        [fit]
+        data = "d.csv"
+        since = 2020-03-02
+        unknowns.initial.I = [1, 9]
+        observe.ill = { formula = "I", column = "total", where = { place = "a" } }
+        [fit.observe.new]
+        formula = "infection"
+        incidence = true
+        column = "total"
+        cumulative = true
+        where = { place = "b" }
+        """
+    )
+    arguments = fit_arguments(load_fit_table(file))
+    assert arguments["data"].to_dict("list") == {"ill": [2, 3, 4], "new": [10, 10, 10]}
+    assert arguments["unknowns"] == {"initial.I": [1, 9]}
+    assert arguments["observe"] == {"ill": ej.Series("I"), "new": NEW}
+    file.write_text(file.read_text().replace("since", "sinse"))
+    with pytest.raises(ej.InputError, match=r"fit\.sinse: unknown key\. Did you mean 'since'"):
+        load_fit_table(file)

@@ -70,7 +70,9 @@ def fit(
             problem = problem.replace(start_date=start_date)
     table = load_fit_table(file)
     held = options.assignments("--set", settings, "NAME=VALUE")
-    table["unknowns"] = {k: v for k, v in table.get("unknowns", {}).items() if k not in held}
+    for name in sorted(held.keys() & table.get("unknowns", {}).keys() if not unknown else ()):
+        complain(f"--set holds {name} fixed, so it is not estimated.")
+        del table["unknowns"][name]
     flags = {
         "data": data,
         "observe": _series(observe, incidence) or None,
@@ -94,6 +96,9 @@ def fit(
         found = estimate(problem, **arguments)
         if posterior and found.status != "invalid":
             found = found.sample(max(1000, -(-count // 2)), seed=table.get("seed", 0))
+    first = found._study.problem.start_date
+    if folder and first and (start_date is not None or problem.start_date is None):
+        complain(f"For dates on later results, add start_date = {first} under [time] in {file}.")
     # Scenarios go on from this fit, so they must carry what --set changed.
     carried = [p for name in held for p in problem.model.pieces_of(name) if p in problem.parameters]
     return hand_over(found, folder, json, (count, table.get("seed", 0), carried))

@@ -22,7 +22,7 @@ def show_dates(axes: Axes, problem: Problem) -> None:
         return
     axes.xaxis.set_major_locator(ticks := _DateTicks(origin, days))
     axes.xaxis.set_major_formatter(_DateLabels(ticks))
-    axes.xaxis.get_offset_text().set_size(8)
+    axes.xaxis.get_offset_text().set_fontsize(8)
     axes.set_xlabel("")
 
 
@@ -43,7 +43,9 @@ class _DateLabels(Formatter):
 
     def __init__(self, ticks: _DateTicks) -> None:
         self._ticks, self._concise = ticks, dates.ConciseDateFormatter(ticks.calendar)
-        self._concise.offset_formats = ["", "%Y", "%Y", "%b %Y", "%d %b %Y", "%d %b %Y %H:%M"]
+        self._concise.formats[2] = self._concise.zero_formats[2] = "%d %b"
+        self._concise.zero_formats[3] = "%d %b"
+        self._concise.offset_formats[:4] = ["", "%Y", "%Y", "%Y"]
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         return f"{dates.num2date(self._ticks.origin + self._ticks.days * x):%Y-%m-%d}"

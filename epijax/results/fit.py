@@ -162,7 +162,7 @@ class Fit:
         if not (drawn.r_hat < 1.05 and drawn.effective > 100 and drawn.divergent < 0.02):
             text = (
                 f"The chains have not mixed: R-hat {drawn.r_hat:.3f}, {drawn.effective:.0f} "
-                f"effective draws, {drawn.divergent:.1%} divergent. Draw more, or narrow the priors."
+                f"effective draws, {drawn.divergent:.1%} divergent. Draw more, or add priors."
             )
             warnings.warn(text, stacklevel=2)
             kept.insert(0, ("not_converged", text))

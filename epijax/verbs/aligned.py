@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Aligned(NamedTuple):
-    """Every slot that any table has: a series from `first` to `last`, or at `last` if they agree."""
+    """The slots of all tables: a series from `first` to `last`, or at `last` if they agree."""
 
     problem: Problem  # with the start date that was used
     series: np.ndarray

@@ -138,7 +138,7 @@ def _descend(design: Design, setup: Setup, box: Box, counts: Array, lane: Lane) 
         values += lax.stop_gradient(jnp.clip(values, box.low, box.high) - values)
         return (predict(design, setup, values).mean,) * 2
 
-    def misfit(place: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def misfit(place: Array, _: Any) -> Any:
         # The model's slopes are worked out once, and kept for the intervals.
         fixed = lax.stop_gradient(place)
         slopes, mean = jax.jacfwd(mean_twice, has_aux=True)(fixed)
@@ -150,13 +150,14 @@ def _descend(design: Design, setup: Setup, box: Box, counts: Array, lane: Lane) 
 
     tolerance = 1e-10 if is_double() else 1e-6
     low, high = (jnp.arcsinh(end / box.unit) for end in (box.low, box.high))
-    search = optx.ClassicalTrustRegion(high_cutoff=0.5, high_constant=5.0, low_constant=0.1)
+    search: Any = optx.ClassicalTrustRegion(high_cutoff=0.5, high_constant=5.0, low_constant=0.1)
     solver = _Solver(tolerance, tolerance, optx.max_norm, _Bounded(low, high), search, _silent)
     start = jnp.clip(lane.place, low, high)
-    found = optx.least_squares(
+    found: Any = optx.least_squares(
         misfit, solver, start, has_aux=True, max_steps=_MOST_STEPS, throw=False
     )
-    return Landing(found.value, *found.state.aux, found.state.descent_state.remaining)
+    mean, slopes = found.state.aux
+    return Landing(found.value, mean, slopes, found.state.descent_state.remaining)
 
 
 def _descend_rows(design: Design, setup: Setup, box: Box, counts: Array, lanes: Lane) -> Landing:

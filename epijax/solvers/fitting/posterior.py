@@ -34,7 +34,7 @@ def sample(
     counts: tuple[int, int, int],
     seed: int,
 ) -> Posterior:
-    """Start around the estimate. `counts` are of the chains, their warm-up steps and their draws."""
+    """Start around the estimate. `counts` are of the chains, warm-up steps and draws."""
     try:
         from numpyro import diagnostics, distributions, infer
     except ImportError:
@@ -45,7 +45,7 @@ def sample(
     centre, root = _whitening(task, data, normal, maps, spread[noisy])
     squares = np.array([task.noise.kinds[k] == "least_squares" for k in noisy], bool)
 
-    def unpack(white: Array) -> tuple[Array, Array, Array]:
+    def unpack(white: Any) -> tuple[Array, Array, Array]:
         raw = centre + root @ white
         values = jnp.stack([onto(x) for onto, x in zip(maps, raw, strict=False)])
         return raw, values, jnp.zeros(len(spread)).at[noisy].set(jnp.exp(raw[len(maps) :]))
@@ -141,7 +141,7 @@ def _whitening(
     return np.concatenate([centre, logs]), block_diag(root, noise)
 
 
-def _log_likelihood(task: Task, data: np.ndarray, mean: Array, spread: Array) -> Array:
+def _log_likelihood(task: Task, data: Any, mean: Array, spread: Array) -> Array:
     """But for a constant: the misfit, and the likelihood of a perfect match under this noise."""
     noise = task.noise
     height = (
