@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -16,10 +17,10 @@ import xarray as xr
 from decay import GAMMAS, HELD, decay, ill, optimum, removal, same_results
 
 import epijax as ej
-from epijax import blocks
 from epijax.cli import main
 from epijax.files.store import Store
 from epijax.verbs import chunks
+from epijax.verbs.cluster import cores_per_task
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 IMPATIENT = {"distributed.comm.timeouts.connect": "1s"}
@@ -61,7 +62,8 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _two_cores(monkeypatch):
-    monkeypatch.setattr(blocks, "cpu_cores", lambda: 2)
+    """Then a chunk has 16 scenarios, on any machine."""
+    monkeypatch.setattr("epijax.verbs.cluster.cores_per_task", lambda client: 2)
 
 
 class Steady(ej.Feedback):
@@ -76,6 +78,7 @@ def test_a_scheduler_without_workers_is_reported(cluster):
     for worker in cluster.workers.values():
         worker.kill()
         worker.wait()
+    assert cores_per_task(cluster.client) is None
     with dask.config.set(IMPATIENT), pytest.raises(ej.InputError, match="no workers for 1 s"):
         ej.sweep(ej.simulate, decay(), GAMMAS, client=cluster.client)
 
@@ -83,6 +86,7 @@ def test_a_scheduler_without_workers_is_reported(cluster):
 def test_python_functions_reach_the_workers_and_the_whole_result_comes_back(cluster):
     problem, options = decay(removal), {"policy": Steady(HELD["u"]), "block": 8}
     runs = ej.sweep(ej.simulate, problem, GAMMAS, client=cluster.staff(), **options)
+    assert cores_per_task(cluster.client) == max(os.cpu_count() // 2, 1)
     assert runs.problem.model == problem.model and runs.cost.dtype == np.float64
     np.testing.assert_allclose(runs.trajectory["I"], ill(GAMMAS["gamma"]), rtol=1e-6)
     with pytest.raises(ej.InputError, match="'v' is not a control"):

@@ -51,8 +51,7 @@ def sweep(
         count: The size of the sample; 256 by default.
         seed: The seed of the sample; 0 by default.
         job: What to do with each scenario.
-        keep: Keep only status, cost and these: terms, violations, max_violation, iterations,
-            compartments, controls, flows, definitions, or one's name. Repeat it, or use commas.
+        keep: Keep only status, cost and these, as in terms,violations,controls,I. Repeatable.
         store: A folder for a Zarr dataset, written as the sweep goes. The same command resumes it.
         overwrite: Replace the results in --store.
         scheduler: The address of a Dask scheduler, whose workers then do the work.

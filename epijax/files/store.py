@@ -17,13 +17,12 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from ..results.outputs import ROWS, STATUSES, Outputs, Variable, check_alike
-from ..verbs.describe import DIGEST
+from ..verbs.record import differences
 from .zarr_folder import ZarrFolder, claimed, escape
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_DIFFERENCES_SHOWN = 5
 _FLAGS = {
     "flag_values": list(range(-1, len(STATUSES))),
     "flag_meanings": " ".join(["unfinished", *STATUSES]),
@@ -105,8 +104,9 @@ class Store:
         except (ValueError, KeyError, TypeError):
             raise folder.damaged("its record") from None
         if old != self._record:
+            found = differences(old, self._record, (folder.attributes.get("seed"), self._seed))
             raise InputError(
-                f"{self.path} holds another sweep: {self._differences(old)}. Name another store, "
+                f"{self.path} holds another sweep: {found}. Name another store, "
                 "or replace its results with overwrite=True (--overwrite)."
             )
         folder.sweep_up()
@@ -114,21 +114,6 @@ class Store:
         outputs = [name for name in self._arrays if name not in (*ROWS, *self._inputs)]
         self._layout = {name: self._read(name, slice(0)) for name in outputs}
         self.finished = set(filter(self._is_whole, range(0, self._count, self.chunk)))
-
-    def _differences(self, old: dict[str, str]) -> str:
-        new, found = self._record, []
-        seeds = self._folder.attributes.get("seed"), self._seed
-        if None not in seeds and seeds[0] != seeds[1]:
-            found.append(f"the seed was {seeds[0]} and is now {seeds[1]}")
-        for key in old | new:
-            was, now = (str(side.get(key, "not given")) for side in (old, new))
-            if was != now and DIGEST in was + now and key in old and key in new:
-                found.append(f"there is a change in {key}")
-            elif was != now:
-                was, now = ("given" if DIGEST in text else text for text in (was, now))
-                found.append(f"{key} was {was} and is now {now}")
-        more = [f"and {left} more"] if (left := len(found) - _DIFFERENCES_SHOWN) > 0 else []
-        return "; ".join(found[:_DIFFERENCES_SHOWN] + more)
 
     def _is_whole(self, first: int) -> bool:
         """Whether every file of a chunk is there and, series apart, passes its checksum."""

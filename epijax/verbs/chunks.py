@@ -90,15 +90,15 @@ class Work:
         whole = self.needs_series or self.verb is not simulate  # a solver has its own series
         return 8 * series * copies * (self.problem.intervals + 1 if whole else 4)
 
-    def chunk_size(self, count: int, in_pieces: bool) -> int:
-        """`in_pieces` asks for small chunks, which are soon saved and spread well over workers."""
+    def chunk_size(self, count: int, in_pieces: bool, cores: int | None = None) -> int:
+        """`in_pieces` asks for small chunks, which are soon saved and spread well over workers.
+
+        `cores` is how many a chunk will have, if not this machine's cores or devices.
+        """
         table = _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
-        fewest, most = (len(workers()) * n for n in table.get(self.verb, _OF_OTHER_VERBS))
-        step = (
-            self.block * len(workers())
-            if self.block
-            else min(fewest, _FULL_BLOCKS * len(workers()))
-        )
+        cores = cores or len(workers())
+        fewest, most = (cores * n for n in table.get(self.verb, _OF_OTHER_VERBS))
+        step = self.block * cores if self.block else min(fewest, _FULL_BLOCKS * cores)
         most = min(most, _CHUNK_BYTES // self.row_bytes())
         if in_pieces:
             most = min(most, max(count // _PIECES, step if self.block else fewest))

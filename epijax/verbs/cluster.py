@@ -1,9 +1,11 @@
 """Run a sweep's chunks on the workers of a Dask cluster. They send results back, and write none."""
 
+import collections
 import concurrent.futures
 import contextlib
 import functools
 import itertools
+import os
 import queue
 import time
 import warnings
@@ -48,6 +50,19 @@ def connected(given: Any) -> Iterator[Any]:
         ) from None
     with contextlib.closing(client):
         yield client
+
+
+def cores_per_task(client: Any) -> int | None:
+    """A machine's cores for each of its Dask threads, or None if no worker says."""
+    threads: collections.Counter[str] = collections.Counter()
+    try:
+        cores = client.run(os.cpu_count) if _threads(client) else {}
+        for address, count in client.nthreads().items():
+            threads[address.rpartition(":")[0]] += count
+    except OSError:  # a worker has just gone
+        return None
+    shares = [(n or 1) // max(threads[at.rpartition(":")[0]], 1) for at, n in cores.items()]
+    return max(min(shares), 1) if shares else None
 
 
 def run_on(

@@ -64,12 +64,14 @@ def selection(
 
 def in_chunks(work: Work, rows: Rows, how: Delivery, seed: Any) -> Any:
     count, inputs = len(rows), labelled_inputs(work.problem.model, rows.columns)
-    size = work.chunk_size(count, in_pieces=how.store is not None or how.client is not None)
     with contextlib.ExitStack() as stack:
-        if how.client is not None:
-            from .cluster import connected, run_on
+        if how.client is None:
+            size = work.chunk_size(count, in_pieces=how.store is not None)
+        else:
+            from .cluster import connected, cores_per_task, run_on
 
             client = stack.enter_context(connected(how.client))
+            size = work.chunk_size(count, in_pieces=True, cores=cores_per_task(client))
         sink: Any = Gathered(count)
         finished: set[int] = set()
         if how.store is not None and work.select is not None:

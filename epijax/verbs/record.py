@@ -13,8 +13,10 @@ from ..declaration.policies import Feedback, Timetable, as_schedule
 from ..declaration.problem import Problem, as_floats, with_fields
 from ..declaration.pulses import as_pulses, settings
 from ..declaration.structure.model import StructuredModel
-from .describe import Describer, digest, fields_of
+from .describe import DIGEST, Describer, digest, fields_of
 from .scenarios import Scenarios
+
+_DIFFERENCES_SHOWN = 5
 
 
 def record_of(
@@ -46,6 +48,22 @@ def record_of(
             if describe.met_code:
                 record[name] = digest((text + _traced_option(problem, name, value)).encode())
     return record | {"keep": ", ".join(kept)}
+
+
+def differences(old: dict[str, str], new: dict[str, str], seeds: tuple[Any, Any]) -> str:
+    """In words, how two records differ, and their samples' seeds if both are known."""
+    found = []
+    if None not in seeds and seeds[0] != seeds[1]:
+        found.append(f"the seed was {seeds[0]} and is now {seeds[1]}")
+    for key in old | new:
+        was, now = (str(side.get(key, "not given")) for side in (old, new))
+        if was != now and DIGEST in was + now and key in old and key in new:
+            found.append(f"there is a change in {key}")
+        elif was != now:
+            was, now = ("given" if DIGEST in text else text for text in (was, now))
+            found.append(f"{key} was {was} and is now {now}")
+    more = [f"and {left} more"] if (left := len(found) - _DIFFERENCES_SHOWN) > 0 else []
+    return "; ".join(found[:_DIFFERENCES_SHOWN] + more)
 
 
 def _of_model(model: Model, describe: Describer) -> dict[str, str]:
