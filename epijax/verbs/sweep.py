@@ -14,7 +14,7 @@ from ..errors import InputError, suggest
 from .chunks import Rows, Work
 from .delivery import Delivery, in_chunks, selection
 from .jobs import JOBS
-from .progress import progress_bar as _progress_bar
+from .progress import progress_bar
 from .scenarios import as_scenarios
 from .simulate import check_problem
 
@@ -89,7 +89,7 @@ def run_sweep(
         work = dataclasses.replace(work, select=selection(work, options, how.names))
     if work.select is not None or how.client is not None:
         return in_chunks(work, rows, how, getattr(scenarios, "seed", None))
-    with _progress_bar(verb.__name__, len(rows), how.progress) as advance:
+    with progress_bar(verb.__name__, len(rows), how.progress) as advance:
         result = work.solve(rows.columns, rows.options, advance)
     if how.check:
         how.check(result, 0)
