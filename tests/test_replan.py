@@ -74,6 +74,7 @@ def ipopt_loop(beta, every):
     return cost, applied
 
 
+@pytest.mark.slow
 def test_with_a_right_model_replanning_keeps_the_first_plan(runs):
     best = Ipopt(tomllib.loads(TEXT), steps=8).solve()
     assert runs.cost[0] == approx(best.cost, rel=3e-4)
@@ -82,6 +83,7 @@ def test_with_a_right_model_replanning_keeps_the_first_plan(runs):
     assert (runs.failed_solves[0], runs.relaxed_solves[0]) == (0, 0)
 
 
+@pytest.mark.slow
 def test_with_a_wrong_model_it_agrees_with_a_loop_of_ipopt(problem):
     cost, controls = ipopt_loop(0.42, every=12)
     run = ej.replan(problem, {"beta": [0.42]}, every=12, block=8)[0]
@@ -89,12 +91,14 @@ def test_with_a_wrong_model_it_agrees_with_a_loop_of_ipopt(problem):
     assert run.trajectory["u"] == approx(controls, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_a_budget_comes_before_a_cap_that_is_out_of_reach(runs):
     assert runs.relaxed_solves[3] > 0 and runs.failed_solves[3] == 0
     assert runs.violations["icu"][3] > 0.1 and runs.violations["budget"][3] <= 1e-3
     assert "out of reach" in runs[3].message and "It breaks 'icu'" in runs[3].message
 
 
+@pytest.mark.slow
 def test_over_the_cap_the_planner_does_all_it_can_and_then_eases_off(problem):
     over = problem.replace(I0=0.15, S0=0.85, day=6, stock=100, cap=0.09, harm=0)
     run = ej.replan(over, every=4, block=8)
@@ -105,6 +109,7 @@ def test_over_the_cap_the_planner_does_all_it_can_and_then_eases_off(problem):
     assert run.ok and run.failed_solves == 0
 
 
+@pytest.mark.slow
 def test_the_result_is_the_true_run(runs):
     judged = replay(
         tomllib.loads(TEXT), runs.trajectory.time[2], runs[2].trajectory.controls, {"beta": 0.38}
@@ -115,6 +120,7 @@ def test_the_result_is_the_true_run(runs):
     assert runs.replanned_at == approx(np.arange(0, 48, 4))
 
 
+@pytest.mark.slow
 def test_a_planner_that_is_told_keeps_each_cap_and_compiles_nothing(problem, runs, compilations):
     scenarios = {"cap": [0.075, 0.076, 0.077, 0.078, 0.2]}
     told = ej.replan(problem, scenarios, every=8, known=["cap"])
@@ -123,12 +129,14 @@ def test_a_planner_that_is_told_keeps_each_cap_and_compiles_nothing(problem, run
     assert told.cost == approx([judge.solve({"cap": c}).cost for c in scenarios["cap"]], rel=3e-4)
 
 
+@pytest.mark.slow
 def test_a_margin_is_the_planner_s_and_ranges_are_the_truth_s(problem):
     runs = ej.replan(problem, {"umax": [0.7, 0.2]}, every=4, truth=problem.replace(cap=0.09))
     assert runs.violations["icu"][0] == approx(0.076 / 0.09 - 1, abs=1e-3)
     assert runs.trajectory["u"][1].max() == approx(0.2)
 
 
+@pytest.mark.slow
 def test_failed_solves_are_counted_and_not_called_good(problem):
     with pytest.warns(UserWarning, match="a solve failed"):
         run = ej.replan(problem, every=24, observed={"I": "log(-I)"}, block=8)
@@ -163,6 +171,22 @@ def drift(name="x", **parts):
     settings = {"parameters": {"push": 1.0}, "horizon": 4, "intervals": 4}
     settings |= {"controls": {"u": ej.Control(0, 3)}, "running_costs": {"effort": "u**2"}}
     return ej.Problem(compartments=[name], derivatives={name: "push - u"}, **settings | parts)
+
+
+def test_the_day_the_delay_and_the_budget_carry_over():
+    # Effort on day k costs k + 1.5, so the budget is shared out in inverse proportion to that.
+    problem = drift(
+        controls={"u": ej.Control(0, 3, start=1)},
+        parameters={"push": 1.0, "stock": 2.0},
+        running_costs={"effort": "(1 + t) * u**2"},
+        terminal_costs={"left": "10 * x"},
+        integral_constraints={"budget": "u <= stock"},
+    )
+    shares = np.array([0, 1 / 2.5, 1 / 3.5, 1 / 4.5])
+    for known, stock in (([], 2.0), (["stock"], 3.0)):
+        runs = ej.replan(problem, {"stock": [3.0]}, every=1, known=known)
+        assert runs.trajectory["u"][0] == approx(stock * shares / shares.sum(), abs=1e-3)
+        assert runs.ok.all() and runs.to_dataframe()["failed_solves"].item() == 0
 
 
 @pytest.mark.slow

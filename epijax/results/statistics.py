@@ -5,7 +5,7 @@ import numpy as np
 
 def mean_and_error(values: np.ndarray) -> tuple[float, float]:
     """The mean, and its standard error if the values are independent draws."""
-    count = len(values)
+    count, values = len(values), np.asarray(values, float)
     # Measured from one of them, equal values have no error from rounding.
     error = np.std(values - values[0], ddof=1) / np.sqrt(count) if count > 1 else np.nan
     return float(np.mean(values) if count else np.nan), float(error)
