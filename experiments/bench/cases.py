@@ -18,6 +18,7 @@ Columns = dict[str, np.ndarray]
 class Case:
     file: str
     ranges: dict[str, tuple[float, float]]
+    remark: str = ""
 
     @property
     def path(self) -> Path:
@@ -44,10 +45,16 @@ _SVIR = {"beta0": (0.18, 0.26), "gamma": (0.08, 0.11), "alpha": (0.002, 0.006)}
 CASES = {
     "smooth": Case("svir_quadratic.toml", _SVIR | {"b": (0.01, 0.04)}),
     # Not sir_icu.toml: its path constraint would make it a second constrained problem.
-    "bang-bang": Case("svir_linear.toml", _SVIR | {"a": (0.03, 0.07)}),
-    # The cap binds in every scenario, since doing nothing is too easy an optimum to time.
+    "bang-bang": Case(
+        "svir_linear.toml",
+        _SVIR | {"a": (0.03, 0.07)},
+        "Every solver is local, and some scenarios have several local optima.",
+    ),
+    # Doing nothing would be too easy an optimum to time.
     "constrained": Case(
-        "icu_distancing.toml", {"beta": (0.47, 0.6), "gamma": (0.22, 0.26), "cap": (0.08, 0.12)}
+        "icu_distancing.toml",
+        {"beta": (0.47, 0.6), "gamma": (0.22, 0.26), "cap": (0.08, 0.12)},
+        "The cap binds in every scenario.",
     ),
 }
 

@@ -7,6 +7,7 @@ from . import svir
 from .svir import INITIAL, INTERVALS, LENGTH
 
 _LANES = 64
+_BEGIN = (*INITIAL, 0.0)
 _FAST = {"fastmath": True, "error_model": "numpy"}
 _inlined = numba.njit(forceinline=True, **_FAST)
 _rates = _inlined(svir.rates)
@@ -36,7 +37,7 @@ def scalar(trajectories: bool):
 
     @numba.njit(**_FAST)
     def one(q, plan, states, i):
-        p, y = (q[0], q[1], q[2], q[3], q[4], q[5], q[6], q[7], q[8]), (*INITIAL, 0.0)
+        p, y = (q[0], q[1], q[2], q[3], q[4], q[5], q[6], q[7], q[8]), _BEGIN
         for k in range(INTERVALS + 1):
             if k:
                 y = _step(y, plan[k - 1], p)

@@ -29,6 +29,7 @@ from .report import (
 )
 
 PEERS = {"ipopt": "IPOPT", "fatrop": "Fatrop"}
+_SAME_COST = 2 * COST_TARGET  # each side may miss by the target
 
 
 class Plans(NamedTuple):
@@ -47,17 +48,10 @@ def with_epijax(case: Case, stack: ExitStack) -> Prepare:
 def with_casadi(kind: str, solver: str, stack: ExitStack) -> Prepare:
     from .setups import arguments
     from .shooting import Shooting
-    from .workers import Workers
+    from .workers import Workers, on_demand
 
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-    built = arguments(kind, solver, folder)
-
-    # Started on first use: as with importing JAX, starting Python is no part of the build.
-    @functools.cache
-    def workers() -> Workers:
-        started = Workers(Shooting, *built)
-        stack.callback(started.close)
-        return started
+    workers = on_demand(stack, Shooting, *arguments(kind, solver, folder))
 
     def run(pool: Workers, rows: list[dict[str, float]]) -> Plans:
         ok, cost, controls, _ = map(np.array, zip(*pool.solve(rows), strict=True))
@@ -96,7 +90,7 @@ def agreement(peer: Plans, own: Plans) -> list[str]:
     if peer is own or not both.size:
         return ["", ""]
     gaps = peer.cost[both] / own.cost[both] - 1
-    sides = (gaps < -COST_TARGET, abs(gaps) <= COST_TARGET, gaps > COST_TARGET)
+    sides = (gaps < -_SAME_COST, abs(gaps) <= _SAME_COST, gaps > _SAME_COST)
     return [" / ".join(f"{x.sum():,}" for x in sides), f"{gaps.min():+.1e} to {gaps.max():+.1e}"]
 
 
@@ -105,7 +99,7 @@ def print_checks(case: Case, entries: dict[str, Entry], columns: Columns, replay
     found = {name: as_plans(entry.result) for name, entry in entries.items()}
     header = ["", "Solved", "Replay: error in cost", "Replay: excess over a limit"]
     table(
-        [*header, f"Cheaper than epijax / within {COST_TARGET:g} / dearer", "Relative difference"],
+        [*header, f"Cheaper than epijax / within {_SAME_COST:g} / dearer", "Relative difference"],
         [
             [
                 name,
@@ -167,7 +161,7 @@ def main() -> None:
     for kind in options.problems:
         case = CASES[kind]
         say(f"### {kind.capitalize()}")
-        say(f"{case.describe()}.")
+        say(f"{case.describe()}. {case.remark}".strip())
         columns = case.scenarios(options.batches[-1])
         field = {"epijax": Contender(functools.partial(with_epijax, case))}
         for peer in options.peers:

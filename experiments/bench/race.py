@@ -49,6 +49,9 @@ def race(
     stack: ExitStack,
 ) -> dict[str, Entry]:
     """A contender's build includes what its first call, on the largest batch, takes extra."""
+    import jax  # here, so that the workers' processes do not load it
+
+    jax.clear_caches()  # or an earlier race's programs would be free
     entries, first = {}, {}
     for name, contender in contenders.items():
         progress(f"building {name}")

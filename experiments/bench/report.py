@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 _SHORTEST_SAMPLE = 0.05  # seconds; a quicker job is repeated within one sample
-_ENOUGH = 6.0  # seconds; a job that has run for so long takes no more turns
+_TURN = 1.2  # seconds allowed for each turn; a slower job takes fewer
 
 
 class Missing(Exception):
@@ -28,7 +28,7 @@ def command_line(
     for name, names in {"peers": peers, **choices}.items():
         parser.add_argument(f"--{name}", nargs="*", choices=list(names), default=list(names))
     parser.add_argument("--batches", nargs="+", type=count, help=f"default: {list(batches)}")
-    parser.add_argument("--repeats", type=count, help="turns that each contender takes; default: 3")
+    parser.add_argument("--repeats", type=count, help="most turns for a contender; default: 3")
     parser.add_argument("--quick", action="store_true", help="a smoke run: one small batch, once")
     parser.set_defaults(usual_batches=batches)
     return parser
@@ -63,7 +63,7 @@ def in_turns(jobs: Mapping[Any, Callable[[], Any]], repeats: int) -> dict[Any, t
     results, samples = {}, {name: [] for name in jobs}
     for _ in range(repeats):
         for name, job in jobs.items():
-            if sum(samples[name]) > _ENOUGH:
+            if sum(samples[name]) > _TURN * repeats:
                 continue
             times, until = [], time.perf_counter() + _SHORTEST_SAMPLE
             while not times or time.perf_counter() < until:

@@ -32,16 +32,15 @@ def with_epijax(options: dict[str, Any], trajectories: bool, stack: ExitStack) -
 
 def with_scipy(trajectories: bool, stack: ExitStack) -> Prepare:
     from .scipy_loop import ScipyLoop
-    from .workers import Workers
+    from .workers import on_demand
 
-    workers = Workers(ScipyLoop, trajectories)
-    stack.callback(workers.close)
+    workers = on_demand(stack, ScipyLoop, trajectories)
 
-    def run(rows: list[list[float]]) -> Runs:
-        cost, states = zip(*workers.solve(rows), strict=True)
+    def run(pool: Any, rows: list[list[float]]) -> Runs:
+        cost, states = zip(*pool.solve(rows), strict=True)
         return Runs(np.array(cost), np.array(states) if trajectories else None)
 
-    return lambda columns: functools.partial(run, parameter_table(columns).tolist())
+    return lambda columns: functools.partial(run, workers(), parameter_table(columns).tolist())
 
 
 def with_diffrax(tuned: bool, trajectories: bool, stack: ExitStack) -> Prepare:
@@ -92,11 +91,11 @@ def contenders(peers: list[str], trajectories: bool) -> dict[str, Contender]:
 
 
 def as_runs(result: Any, trajectories: bool) -> Runs:
-    """A sweep's result in the peers' layout. A scenario that it does not call good is a miss."""
+    """A sweep's result in the peers' layout."""
     if isinstance(result, Runs):
         return result
     series = [result.trajectory[name] for name in svir.COMPARTMENTS if trajectories]
-    return Runs(np.where(result.ok, result.cost, np.nan), np.stack(series, 1) if series else None)
+    return Runs(result.cost, np.stack(series, 1) if series else None)
 
 
 def main() -> None:
@@ -116,7 +115,7 @@ def main() -> None:
         "SciPy restarts `dopri5` at each interval, in a process on each core. Plain Diffrax is one "
         "adaptive `vmap(diffeqsolve)` with `jump_ts`. Tuned, it takes one fixed Tsit5 step an "
         "interval, and on a CPU runs blocks on every core. Numba, C and epijax's RK4 take one RK4 "
-        "step an interval; of these only epijax estimates its error."
+        "step an interval; of these only epijax estimates its error, which sets its status."
     )
     columns = CASE.scenarios(options.batches[-1])
     reference = svir.reference_runs(parameter_table(columns))
@@ -131,8 +130,10 @@ def main() -> None:
         rows = []
         for name, entry in entries.items():
             errors = svir.errors(as_runs(entry.result, trajectories), reference)
-            rows.append([name, *(checked(error, COST_TARGET) for error in errors)])
-        table(["Relative error", "Cost", *["Compartments"] * trajectories], rows)
+            ok = getattr(entry.result, "ok", None)
+            verdict = "" if ok is None else f"{np.sum(ok):,} of {len(ok):,}"
+            rows.append([name, *(checked(error, COST_TARGET) for error in errors), verdict])
+        table(["Relative error", "Cost", *["Compartments"] * trajectories, 'Status "ok"'], rows)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,11 @@
 """A process on each core, for the peers that take one scenario at a time."""
 
+import functools
 import multiprocessing
 import os
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from typing import Any
 from unittest import mock
 
@@ -49,3 +51,8 @@ class Workers:
 
     def close(self) -> None:
         self._pool.terminate()
+
+
+def on_demand(stack: ExitStack, *arguments: Any) -> Callable[[], Workers]:
+    """Workers that start on first use. Like importing JAX, that is no part of a build's time."""
+    return functools.cache(lambda: stack.enter_context(closing(Workers(*arguments))))
