@@ -243,3 +243,13 @@ def test_a_fit_table_reads_series_from_rows_of_their_own(tmp_path):
     file.write_text(file.read_text().replace("since", "sinse"))
     with pytest.raises(ej.InputError, match=r"fit\.sinse: unknown key\. Did you mean 'since'"):
         load_fit_table(file)
+
+
+def test_each_scenario_has_its_own_dates_in_weeks(tmp_path):
+    text = 'model.builtin = "school_flu"\n[time]\nunit = "week"\nstart_date = 2020-02-24\n'
+    (file := tmp_path / "weeks.toml").write_text(text)
+    runs = ej.sweep(ej.simulate, ej.load(file), {"initial.t": [0, 2]})
+    ends = runs.to_xarray()["date"].isel(time=-1).values
+    assert list(ends) == list(pd.to_datetime(["2020-06-01", "2020-06-15"]))
+    assert runs[1].problem.start_date == datetime.date(2020, 3, 9)
+    assert runs[1].to_dataframe()["date"].iloc[0] == pd.Timestamp("2020-03-09")

@@ -47,7 +47,7 @@ def pontryagin_page(report: Report) -> Page:
             if name.partition("[")[0] not in own and (color == RED or np.any(values))
         ]
     panels.append(partial(_draw_hamiltonian, report))
-    return Page(panels, report.message, alarm=not report.ok)
+    return Page(panels, report.message, alarm=not report.ok, dated=report._found.problem)
 
 
 def _draw_curve(report: Report, title: str, values: np.ndarray, color: str, axes: Axes) -> None:
