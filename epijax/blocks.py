@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import os
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -55,23 +55,29 @@ def block_size(count: int, on_cpu: int, on_accelerator: int) -> int:
     return next((size for size in (1, 8, 128, 1024) if count <= size < largest), largest)
 
 
-def run_blocks(
-    function: Callable[[Any, np.ndarray], Any], inputs: Any, size: int
-) -> Iterator[tuple[np.ndarray, Any]]:
-    """Yield the rows of each block, in order, with what `function` returns for them.
-
-    The last block is padded with copies, and `function` is also told which rows are real.
-    """
-    for rows, leaves, structure in _flat_blocks(function, inputs, size):
-        yield np.arange(rows.start, rows.stop), jax.tree.unflatten(structure, leaves)
+def map_evenly(
+    function: Callable[[Any, np.ndarray], Any], inputs: Any, size: int, seen: Callable[[Any], None]
+) -> Any:
+    """`map_blocks` for a function whose padding is cheap: every core gets as many real rows."""
+    count, threads = count_rows(inputs), len(workers())
+    blocks = -(-count // (size * threads)) * threads
+    return map_blocks(function, inputs, size, seen, filled=-(-count // max(blocks, 1)) or 1)
 
 
 def map_blocks(
-    function: Callable[[Any, np.ndarray], Any], inputs: Any, size: int, seen: Callable[[Any], None]
+    function: Callable[[Any, np.ndarray], Any],
+    inputs: Any,
+    size: int,
+    seen: Callable[[Any], None],
+    filled: int | None = None,
 ) -> Any:
-    """What `function` returns for all rows, as NumPy arrays. `seen` is shown each block's."""
+    """What `function` returns for all rows, as NumPy arrays. `seen` is shown each block's.
+
+    A block has at most `filled` real rows, and is padded with copies. `function` is also told
+    which rows are real.
+    """
     wholes, structure, count = None, None, count_rows(inputs)
-    with contextlib.closing(_flat_blocks(function, inputs, size)) as blocks:
+    with contextlib.closing(_flat_blocks(function, inputs, size, filled or size)) as blocks:
         for rows, leaves, structure in blocks:
             wholes = wholes or [np.empty((count, *x.shape[1:]), x.dtype) for x in leaves]
             for whole, leaf in zip(wholes, leaves, strict=True):
@@ -81,7 +87,7 @@ def map_blocks(
 
 
 def _flat_blocks(
-    function: Callable[[Any, np.ndarray], Any], inputs: Any, size: int
+    function: Callable[[Any, np.ndarray], Any], inputs: Any, size: int, filled: int
 ) -> Generator[tuple[slice, list[np.ndarray], Any], None, None]:
     """A block can take less time than walking its pytrees, so they are flattened once."""
     columns, layout = jax.tree.flatten(inputs)
@@ -89,16 +95,19 @@ def _flat_blocks(
     count, double, devices = len(columns[0]), is_double(), workers()
 
     def work(first: int, device: Any, seat: contextlib.AbstractContextManager[None]) -> Any:
-        rows = slice(first, min(first + size, count))
+        rows = slice(first, min(first + filled, count))
         real = rows.stop - first
-        chosen: Any = rows if real == size else np.resize(np.arange(first, count), size)
+        chosen: Any = rows if real == size else np.resize(np.arange(first, rows.stop), size)
         # JAX's settings are per thread.
         with seat, jax.enable_x64(double), jax.default_device(device):
             block = jax.tree.unflatten(layout, [column[chosen] for column in columns])
             leaves, structure = jax.tree.flatten(function(block, np.arange(size) < real))
             return rows, [np.asarray(leaf)[:real] for leaf in leaves], structure
 
-    firsts, threads = range(0, count, size), len(devices)
+    firsts, threads = range(0, count, filled), len(devices)
+    if len(firsts) == 1:  # starting a thread can take longer than a small block
+        yield work(0, devices[0], contextlib.nullcontext())
+        return
     teams: collections.deque[Team] = collections.deque(maxlen=_AHEAD + 1)
     waiting: collections.deque[Future[Any]] = collections.deque()
     pool = ThreadPoolExecutor(threads)

@@ -6,6 +6,7 @@ it has been differentiated, which would break `grad` of `grad`.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from jax.interpreters import ad, batching, mlir
 
 from ..configuration import is_traced
 from ..declaration.model import total
+from .lanes import in_lanes
 
 _Flat = Callable[..., Sequence[Array]]
 
@@ -46,14 +48,17 @@ def call_any_mode(compute: Callable[[Any, bool], Any], inputs: Any) -> Any:
 
 
 def _apply(*values: Array, function: _Flat, careful: _Flat, axes: int) -> Sequence[Array]:
-    for _ in range(axes):
-        function = jax.vmap(function)
-    return function(*values)
+    if not axes:
+        return function(*values)
+    lead = values[0].shape[:axes]
+    rows = (value.reshape(math.prod(lead), *value.shape[axes:]) for value in values)
+    return [x.reshape(*lead, *x.shape[1:]) for x in in_lanes(function)(*rows)]
 
 
-def _shapes(*values: Any, **options: Any) -> list[Any]:
-    shapes = jax.eval_shape(functools.partial(_apply, **options), *values)
-    return [jax.core.ShapedArray(shape.shape, shape.dtype) for shape in shapes]
+def _shapes(*values: Any, function: _Flat, careful: _Flat, axes: int) -> list[Any]:
+    own = (jax.ShapeDtypeStruct(v.shape[axes:], v.dtype, weak_type=v.weak_type) for v in values)
+    lead = values[0].shape[:axes]
+    return [jax.core.ShapedArray(lead + x.shape, x.dtype) for x in jax.eval_shape(function, *own)]
 
 
 def _batch(values: Sequence[Array], dims: Sequence[Any], axes: int, **functions: _Flat) -> Any:

@@ -1,6 +1,7 @@
 """Cross one control interval to a tolerance, watching for maxima between the steps."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,13 @@ from ..configuration import is_double, rounding
 from ..declaration.model import Model, Parameters, Scalars, Scope
 from .any_mode import call_any_mode
 from .maxima import largest, watch, watched
-from .runge_kutta import Tsit5, with_tolerances
+from .once import once
+from .runge_kutta import RK4, CheckedRK4, Tsit5, with_tolerances
 from .step import Step, Stretch
 
 MAX_STEPS = 200_000
 # A fixed step cannot adapt, so it is reported only when it is clearly too coarse.
-_FIXED_STEP_ALLOWANCE = 30.0
+_FIXED_STEP_ALLOWANCE = 300.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,9 +96,17 @@ def _later_maximum(earlier: Array, later: Array) -> Array:
 
 
 def _cross_fixed(integrator: Integrator, steps: int, stretch: Stretch, start: Progress) -> Progress:
+    allowed = _FIXED_STEP_ALLOWANCE * integrator.tolerance
+    model = stretch.model
+    timed = "t" in model.inputs(name for formula in model.formulas for name in formula.names)
+    if type(integrator.solver) is RK4 and not timed and not model.kinked:
+        # At a rate times step of z, the estimate is z**4 / 72 and the error z**5 / 120.
+        integrator, allowed = Integrator(CheckedRK4(), steps), (120 * allowed) ** 0.8 / 72
+
     def take(progress: Progress, k: Array) -> tuple[Progress, None]:
-        added, error, _ = _attempt(integrator, stretch, progress, k / steps, (k + 1) / steps)
-        accurate = jnp.where(error <= _FIXED_STEP_ALLOWANCE, progress.accurate, 0)
+        added, errors, _ = _attempt(integrator, stretch, progress, k / steps, (k + 1) / steps)
+        within = [jnp.all(error <= allowed * size) for error, size in errors]
+        accurate = jnp.where(functools.reduce(jnp.logical_and, within), progress.accurate, 0)
         return _join(progress, added)._replace(accurate=accurate), None
 
     if steps == 1:
@@ -123,13 +133,17 @@ def _cross_adaptive(
         done, own, probe = carry
         wanted = jnp.clip(own.step / length, shortest, longest)
         until = jnp.where(done + 1.1 * wanted < 1, done + wanted, 1.0)
-        added, error, moved = _attempt(integrator, stretch, _join(start, own), done, until, probe)
+        added, errors, moved = _attempt(integrator, stretch, _join(start, own), done, until, probe)
+        error = largest(e / size for e, size in errors) / integrator.tolerance
+        error = once(jnp.where(jnp.isnan(error), jnp.inf, error))
         last_resort = (wanted <= shortest) | (own.attempts >= MAX_STEPS) | ~(length > 0)
         accept = (error <= 1) | last_resort
         after, probe = jax.tree.map(
             lambda a, b: jnp.where(accept, a, b), (_join(own, added), moved), (own, probe)
         )
-        factor = jnp.clip(0.9 * jnp.exp(exponent * jnp.log(error)), 0.1, 5.0)
+        # Single precision is enough for this, and only its logarithm is vectorised on a CPU.
+        factor = 0.9 * jnp.exp(exponent * jnp.log(error.astype(jnp.float32)))
+        factor = jnp.clip(factor, 0.1, 5.0).astype(error.dtype)
         step = (until - done) * length * factor
         # The remnant of an interval says nothing against a longer step.
         step = jnp.where(accept & (until == 1) & (factor >= 1), jnp.maximum(step, own.step), step)
@@ -157,8 +171,11 @@ def _attempt(
     first: Array,
     last: Array,
     probe: Scalars = (),
-) -> tuple[Progress, Array, Scalars]:
-    """A step between two fractions of the stretch: what it adds, error / tolerance, the probe."""
+) -> tuple[Progress, list[tuple[Array, Array]], Scalars]:
+    """A step between two fractions of the stretch: what it adds, its errors, and the probe.
+
+    Each error comes with the size that it is measured against.
+    """
     model, state, tolerance = stretch.model, progress.state, integrator.tolerance
     begin, end, count = first * stretch.length, last * stretch.length, len(progress.integrals)
     # Errors are relative, since a prevalence of 1e-9 decides when the next wave comes.
@@ -176,22 +193,22 @@ def _attempt(
             return after, jax.tree.map(jnp.subtract, after, finer)
         return after, error
 
-    ratios = []
+    errors = []
     if probe:
         (after, error), changes = jax.jvp(advance, (state,), (probe,))
         moved, strayed = (lax.stop_gradient(change.state) for change in changes)
-        ratio = largest(map(jnp.abs, strayed)) / (largest(map(jnp.abs, probe + moved)) + 1e-3)
-        ratios.append(jnp.where(jnp.isnan(ratio), 0, 0.1 * ratio))
+        drift, size = largest(map(jnp.abs, strayed)), largest(map(jnp.abs, probe + moved)) + 1e-3
+        lost = ~jnp.isfinite(size) | jnp.isnan(drift)
+        errors.append((jnp.where(lost, 0, 0.1 * drift), jnp.where(lost, 1, size)))
         probe = moved
     else:
         after, error = advance(state)
-    ratios += [
-        jnp.abs(e)
-        / (model.error_sizes(stretch.carried, jnp.maximum(jnp.abs(a), jnp.abs(b))) + floor)
+    errors += [
+        (jnp.abs(e), model.error_sizes(stretch.carried, (abs(a) + abs(b)) / 2) + floor)
         for e, a, b in zip(error.state, state, after.state, strict=True)
     ]
-    ratios += [
-        jnp.abs(e) / (jnp.abs(before) + jnp.abs(added) + 1e-30)
+    errors += [
+        (jnp.abs(e), jnp.abs(before) + jnp.abs(added) + 1e-30)
         for e, before, added in zip(
             error.integrals, progress.integrals, after.integrals, strict=False
         )
@@ -202,12 +219,11 @@ def _attempt(
         for old, curve in zip(progress.magnitudes, curves, strict=True)
     )
     # The cubic through a step's ends is a little less accurate than the step.
-    ratios += [0.1 * c.error / (m + 1e-30) for c, m in zip(curves, magnitudes, strict=True)]
-    worst = lax.stop_gradient(largest(ratios)) / tolerance
+    errors += [(0.1 * c.error, m + 1e-30) for c, m in zip(curves, magnitudes, strict=True)]
     added = progress._replace(
         state=after.state,
         integrals=after.integrals[:count],
         maxima=tuple(curve.top for curve in curves),
         magnitudes=magnitudes,
     )
-    return added, jnp.where(jnp.isnan(worst), jnp.inf, worst), probe
+    return added, lax.stop_gradient(errors), probe

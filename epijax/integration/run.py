@@ -48,8 +48,11 @@ class Run(NamedTuple):
         return jnp.all(jnp.isfinite(jnp.stack(values)))
 
 
-def run(integrator: Integrator, problem: Problem, schedule: Schedule) -> Run:
-    """Integrate `problem` under `schedule`, one interval after another."""
+def run(integrator: Integrator, problem: Problem, schedule: Schedule, series: bool = True) -> Run:
+    """Integrate `problem` under `schedule`, one interval after another.
+
+    Without `series`, only the last time is reported, and the compiler drops what that spares.
+    """
     schedule, timetable = make_room(problem, schedule) if schedule.pulses else (schedule, None)
     model, time = problem.model, jnp.asarray(schedule.time)
     parameters = model.prepare(problem.parameters)
@@ -68,7 +71,9 @@ def run(integrator: Integrator, problem: Problem, schedule: Schedule) -> Run:
     first = begin(model, parameters)
     rows = jnp.arange(time.size - 1) if timetable else None
     inputs: Any = (time[:-1], jnp.diff(time), schedule.values, rows)
-    last, (states, controls) = lax.scan(interval, first, inputs)
+    # In reverse mode, recomputing fixed steps is quicker than storing their stages.
+    again = interval if integrator.steps is None else jax.checkpoint(interval, prevent_cse=False)
+    last, (states, controls) = lax.scan(again, first, inputs)
     states = tuple(jnp.concatenate([a[None], b]) for a, b in zip(first.state, states, strict=True))
 
     final = jnp.argmax(time[1:] >= time[-1] * (1 - 16 * rounding()))  # the last that is not empty
@@ -89,7 +94,10 @@ def run(integrator: Integrator, problem: Problem, schedule: Schedule) -> Run:
     )
     sizes = tuple(_size(limit, time[-1], scopes) for limit in model.constraints)
     sizes, effort = lax.stop_gradient((sizes, last.attempts))
-    states, controls = (model.unpack(tuple(x.T for x in series)) for series in (states, controls))
+    if not series and not timetable:
+        time, states = time[-1:], tuple(x[None] for x in last.state)
+        controls = tuple(u[:0] for u in controls)
+    states, controls = (model.unpack(tuple(x.T for x in own)) for own in (states, controls))
     outcome = Run(time, states, controls, terms, excess, sizes, last.accurate > 0, effort)
     return timetable.complete(problem, outcome) if timetable else outcome
 

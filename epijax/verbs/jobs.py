@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..blocks import block_size, map_blocks, take_rows
+from ..blocks import block_size, map_blocks, repeat_rows, take_rows
 from ..configuration import compiled
 from ..declaration.policies import Stepwise, as_schedule
 from ..declaration.problem import Problem
 from ..declaration.pulses import as_pulses
 from ..errors import InputError
 from ..integration.interval import Integrator
+from ..integration.lanes import in_lanes
 from ..results.pulsed import simulated
 from ..results.result import Result
 from ..solvers.multistart import ranking
@@ -56,6 +57,7 @@ def _simulate_all(
     advance: Advance,
     policy: Any = None,
     pulses: Any = (),
+    series: bool = True,
     **options: Any,
 ) -> Result:
     integrator, own = choose_integrator(**options), is_one_each(policy, many)
@@ -65,29 +67,56 @@ def _simulate_all(
     common = (None if own else shared, as_pulses(problem, pulses))
     arrays, fixed = eqx.partition(common, eqx.is_array_like)
     leaves, structure = jax.tree.flatten(fixed)
-    static = (integrator, bool(alike), structure, tuple(leaves))
-    size = block or block_size(len(many.horizon), on_cpu=256, on_accelerator=65536)
-    found = map_blocks(
+    # What all scenarios share is not written out for each.
+    common_plan = series and alike and _is_common(problem, shared) and not common[1]
+    static = (integrator, bool(alike), series, bool(common_plan), structure, tuple(leaves))
+    size = block or block_size(len(many.horizon), _cpu_block(problem, series), 65536)
+    run, code = map_blocks(
         lambda rows, _: _simulate_block(static, arrays, *rows),
         (many, policy if own else None),
         size,
         lambda done: advance(len(done[1])),
     )
-    return simulated(many, *found)
+    if common_plan:
+        time, controls = repeat_rows((shared.time, _controls(problem, shared)), len(code))
+        run = run._replace(time=time, controls=controls)
+    return simulated(many, run, code)
+
+
+def _is_common(problem: Problem, schedule: Any) -> bool:
+    """Whether the controls are the same whatever the scenario."""
+    levers = problem.model.levers
+    plain = all(str(lever.start) == "0" and lever.name in schedule.values for lever in levers)
+    return plain and schedule.feedback is None and not schedule.pulses
+
+
+def _controls(problem: Problem, schedule: Any) -> tuple[np.ndarray, ...]:
+    return tuple(np.array(schedule.values[name]) for name in problem.model.controls)
+
+
+def _cpu_block(problem: Problem, series: bool) -> int:
+    """Enough scenarios to outweigh a call, unless the model is large or their series would be."""
+    if len(problem.model.compartments) > 16:
+        return 256
+    return 1024 if series else 4096
 
 
 def _simulate_rows(
-    static: tuple[Integrator, bool, Any, Any], arrays: Any, problems: Problem, policies: Any
+    static: tuple[Integrator, bool, bool, bool, Any, Any],
+    arrays: Any,
+    problems: Problem,
+    policies: Any,
 ) -> Any:
-    integrator, alike, structure, leaves = static
+    integrator, alike, series, common_plan, structure, leaves = static
     shared, pulses = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
 
     def one(problem: Problem, own: Stepwise | None) -> Any:
         schedule = shared if alike else as_schedule(problem, shared if own is None else own)
-        result = simulate_schedule(integrator, problem, schedule.with_pulses(pulses))
-        return result._run, result._code
+        result = simulate_schedule(integrator, problem, schedule.with_pulses(pulses), series)
+        run: Any = result._run
+        return run._replace(time=None, controls=None) if common_plan else run, result._code
 
-    return jax.vmap(one)(problems, policies)
+    return in_lanes(one)(problems, policies)
 
 
 _simulate_block = compiled(_simulate_rows, static=1)

@@ -79,18 +79,22 @@ def choose_integrator(
     return Integrator(as_solver(solver), int(steps))
 
 
-def simulate_schedule(integrator: Integrator, problem: Problem, schedule: Schedule) -> Result:
-    """`simulate`, for arguments that are already checked."""
+def simulate_schedule(
+    integrator: Integrator, problem: Problem, schedule: Schedule, series: bool = True
+) -> Result:
+    """`simulate`, for checked arguments. Without `series`, it has the last state alone."""
     arrays, fixed = eqx.partition(schedule, eqx.is_array)
     # Flattened, a policy can be hashed even if it holds lists or dicts.
     leaves, structure = jax.tree.flatten(fixed.feedback)
-    return _simulate(integrator, (structure, tuple(leaves)), problem, arrays)
+    return _simulate(integrator, (structure, tuple(leaves)), series, problem, arrays)
 
 
-def _simulate_one(integrator: Integrator, fixed: Any, problem: Problem, arrays: Schedule) -> Result:
+def _simulate_one(
+    integrator: Integrator, fixed: Any, series: bool, problem: Problem, arrays: Schedule
+) -> Result:
     feedback = eqx.combine(arrays.feedback, jax.tree.unflatten(*fixed))
     schedule = Schedule(arrays.time, arrays.values, feedback, arrays.pulses)
-    outcome = run(integrator, priced(problem, schedule.pulses), schedule)
+    outcome = run(integrator, priced(problem, schedule.pulses), schedule, series)
     valid = is_valid(problem)
     for holds, _ in requirements(problem, schedule.pulses, schedule.time[-1]):
         valid &= holds
@@ -104,4 +108,4 @@ def _simulate_one(integrator: Integrator, fixed: Any, problem: Problem, arrays: 
     return simulated(problem, outcome.voided(code == Status.INVALID), code)
 
 
-_simulate = compiled(_simulate_one, static=2)
+_simulate = compiled(_simulate_one, static=3)
