@@ -54,6 +54,18 @@ def scatter(like: Start, count: int) -> list[Start]:
     return starts
 
 
+def coarsened(start: Start, intervals: int) -> Start:
+    """The same shapes on fewer intervals. Empty ones fill the grid, so nothing is compiled."""
+    count = start.controls.shape[1]
+    nodes = np.minimum(np.arange(count + 1) * (count // intervals), count)
+    firsts = np.minimum(nodes[:-1], count - 1)
+    return start._replace(
+        grid=start.grid[:, nodes],
+        controls=start.controls[:, firsts],
+        strength=start.strength[:, firsts],
+    )
+
+
 def interleave(starts: Sequence[Start]) -> Start:
     """All starts of the first scenario, then all of the second, and so on."""
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import block_size, count_rows, map_blocks, repeat_rows, set_rows, take_rows
+from ..blocks import block_size, count_rows, map_evenly, repeat_rows, set_rows, take_rows
 from ..configuration import compiled, is_double
 from ..declaration.problem import Problem, as_floats, with_fields
 from ..status import Status
@@ -19,7 +19,7 @@ from .interior_point.confirmation import Limits, usual_accuracy
 from .interior_point.refinement import KINKED_STEPS
 from .interior_point.survey import Start
 from .interior_point.transcription import Transcription
-from .multistart import scatter, shaped
+from .multistart import coarsened, interleave, scatter, shaped
 
 ITERATIONS = 600
 PATIENT = 1e7
@@ -28,6 +28,7 @@ _HASTY = 1e3
 _MOST_STEPS = 2**17
 _MOST_STEPS_IN_BLOCK = 2**19
 _OTHER_STARTS = 4
+_COARSE = 24  # intervals
 
 _solve_block = compiled(solve_block, static=2)
 
@@ -46,7 +47,7 @@ def first_capacity(problem: Problem, intervals: int, roomy: bool) -> int:
 
 
 def lanes_for(count: int) -> int:
-    return block_size(count, on_cpu=128, on_accelerator=4096)
+    return block_size(count, on_cpu=256, on_accelerator=4096)
 
 
 @dataclasses.dataclass
@@ -102,8 +103,10 @@ class Campaign:
         form = dataclasses.replace(self._form, closest=True)
         negligible = 1e-6 if is_double() else 1e-3
         closest = self._attempt(form, rows, self._fresh(rows, 0), PATIENT)
+        unsure = np.flatnonzero(~(_violation(closest) <= negligible))
+        unsure = unsure[~self._is_only_optimum(form, rows[unsure], take_rows(closest, unsure))]
         for k in range(1, _OTHER_STARTS + 1):
-            if len(beyond := np.flatnonzero(~(_violation(closest) <= negligible))):
+            if len(beyond := unsure[~(_violation(closest)[unsure] <= negligible)]):
                 other = self._attempt(form, rows[beyond], self._fresh(rows[beyond], k), PATIENT)
                 closer = _violation(other) < 0.99 * _violation(closest)[beyond]
                 surer = (other.code == Status.OPTIMAL) & (closest.code[beyond] != Status.OPTIMAL)
@@ -125,6 +128,18 @@ class Campaign:
             self._retry(
                 rows[feasible], start._replace(controls=controls, end=plan.time[:, -1], level=level)
             )
+
+    def _is_only_optimum(self, form: Transcription, rows: np.ndarray, closest: Solved) -> Any:
+        """Whether the other starts, solved roughly on a coarse grid, all end as `closest` does."""
+        if not len(rows) or self.start.controls.shape[1] < 2 * _COARSE:
+            return np.zeros(len(rows), bool)
+        starts = [coarsened(self._fresh(rows, k + 1), _COARSE) for k in range(_OTHER_STARTS)]
+        rough = dataclasses.replace(self, tolerance=0.1, accuracy=0.1)
+        found = rough._attempt(form, np.repeat(rows, len(starts)), interleave(starts), PATIENT)
+        ends = np.where(found.code == Status.OPTIMAL, _violation(found), np.nan)
+        ratios = ends.reshape(len(rows), -1) / _violation(closest)[:, None]
+        alike = (ratios.min(1) > 0.98) & (ratios.max(1) < 1.02 * ratios.min(1))
+        return alike & (ratios.max(1) < 2) & (closest.code == Status.OPTIMAL)
 
     def _retry(self, rows: np.ndarray, start: Start) -> None:
         if len(rows):
@@ -162,11 +177,11 @@ class Campaign:
             if counted:
                 self.advance(int(np.sum(solved.code == Status.OPTIMAL)))
 
-        found = map_blocks(block, inputs, size, seen)
+        found = map_evenly(block, inputs, size, seen)
         while capacity < _MOST_STEPS and len(again := np.flatnonzero(found.full)):
             capacity = min(8 * capacity, _MOST_STEPS)
-            size = min(size, lanes_for(len(again)), max(1, _MOST_STEPS_IN_BLOCK // capacity))
-            rerun = map_blocks(block, take_rows(inputs, again), size, seen)
+            size = min(size, max(1, _MOST_STEPS_IN_BLOCK // capacity))
+            rerun = map_evenly(block, take_rows(inputs, again), size, seen)
             found = _merge(found, again, rerun, np.ones(len(again), bool))
         return found
 

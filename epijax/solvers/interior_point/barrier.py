@@ -50,16 +50,28 @@ class Barrier(NamedTuple):
         )
         return lane_sum(squares) * (0.5 / self.delta) - self.mu * lane_sum(logs)
 
-    def next_duals(self, old: Rows, duals: Rows, predicted: Rows, new: Rows) -> Rows:
-        """Newton's multipliers, kept positive and within reach of what each row now asks for."""
+    def next_duals(self, old: Rows, duals: Rows, predicted: Rows, new: Rows) -> tuple[Rows, Rows]:
+        """Newton's multipliers, kept positive and within reach of what each row now asks for.
 
-        def update(y: Array, pull: Array, stiffness: Array, change: Array, asked: Array) -> Array:
-            return jnp.clip(
-                jnp.maximum(pull + stiffness * change, y / 20), asked / 100, asked * 100
-            )
+        Also gives what each row's mismatch between the two would let another step gain.
+        """
 
-        terms = (self.pull(old), self.stiffness(old, duals), predicted, self.pull(new))
-        return jax.tree.map(update, duals, *terms)
+        def newton(y: Array, pull: Array, stiffness: Array, change: Array) -> Array:
+            return jnp.maximum(pull + stiffness * change, y / 20)
+
+        found = jax.tree.map(newton, duals, self.pull(old), self.stiffness(old, duals), predicted)
+        asked = self.pull(new)
+        kept = jax.tree.map(lambda y, a: jnp.clip(y, a / 100, a * 100), found, asked)
+        give = Rows(self.delta, jnp.zeros(()), self.delta)
+        misfit = jax.tree.map(
+            lambda y, a, s, d, k: (a - y) ** 2 * (s / k + d),
+            found,
+            asked,
+            self.slacks(new),
+            give,
+            kept,
+        )
+        return kept, misfit
 
 
 def soft(rows: Rows) -> tuple[Array, Array]:

@@ -121,7 +121,7 @@ def next_stage(effort: Effort, path: Path, now: Stage, errors: Errors) -> tuple[
     """The stage after this one, and whether the limits look impossible to keep."""
     size, (mu, delta), tally = _cost_size(effort, path, errors.tally), now.barrier, errors.tally
     scale = size + tally.penalty
-    level = now.level * jnp.clip(now.level**0.3, 0.005, 0.2)
+    level = now.level * jnp.clip(now.level**0.25, 0.005, 0.3)
     level = jnp.maximum(level, errors.lowest_mu / scale)
     ratio = jnp.minimum(level / now.level, jnp.where(errors.outside, 0.2, 1))
     # A cost that has fallen by orders of magnitude would leave the penalty far too stiff.

@@ -5,12 +5,14 @@ dv = -H^-1 (dg/dp) dp, where H is the matrix that the Riccati recursion has alre
 All that touches dp is linear and of fixed length, so JAX can transpose it for reverse mode.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...configuration import compiled
 from ...declaration.problem import Problem
 from ...integration.run import Run
 from .barrier import times
@@ -34,7 +36,7 @@ def _as_lane(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x)[..., None], tree)
 
 
-@jax.jit
+@functools.partial(compiled, static=0)
 def cost_gradient(problem: Problem, optimum: Optimum) -> Problem:
     """The derivative of the optimal cost in each number: that of the Lagrangian, the plan held."""
     problem, optimum = _as_lane((problem, optimum))

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from .barrier import times
 from .forward import predict
 from .homotopy import Effort, Stage, first_stage, measure, next_stage
-from .lanes import pick
+from .lanes import lane_sum, pick
 from .line_search import search
-from .program import Path, Program, Rows
+from .program import Path, Program, Rows, at, put
 from .queue import iterate_in_turn
 from .riccati import Factors, Sweep, sweep_back
 
@@ -19,8 +20,8 @@ from .riccati import Factors, Sweep, sweep_back
 _CENTRED = 20.0
 # A plan on which rounding stops all progress passes within this multiple of the tolerances.
 _ACCEPTABLE = 100.0
-# Two vector registers: the work of one step then stays in the first-level cache.
-_CPU_LANES = 16
+# Four vector registers: enough to hide latencies, while the steps stay in the second-level cache.
+_CPU_LANES = 32
 
 
 class Outcome(enum.IntEnum):
@@ -37,6 +38,7 @@ class Iterate(NamedTuple):
     damping: Array  # added to the Hessian in the decisions, as a share of the cost
     allowed: Array  # what a converged plan may leave to gain
     iterations: Array
+    trials: Array  # of a line search that is still to be finished
     outcome: Array
 
 
@@ -45,6 +47,7 @@ class _Scratch(NamedTuple):
 
     factors: Factors
     trial: Path
+    duals: Rows
 
 
 def minimise(program: Program, path: Path, effort: Effort, active: Array) -> Iterate:
@@ -53,10 +56,10 @@ def minimise(program: Program, path: Path, effort: Effort, active: Array) -> Ite
     outcome = jnp.where(active, int(Outcome.RUNNING), int(Outcome.STALLED))
     return iterate_in_turn(
         lambda fixed, now, scratch: _iterate(*fixed, now, scratch),
-        lambda fixed, now: _Scratch(Factors.blank(fixed[0]), now.path),
+        lambda fixed, now: _Scratch(Factors.blank(fixed[0]), now.path, now.duals),
         lambda now: now.outcome == Outcome.RUNNING,
         (program, effort),
-        Iterate(path, stage.barrier.pull(path.rows), stage, zero, zero, zero, outcome),
+        Iterate(path, stage.barrier.pull(path.rows), stage, zero, zero, zero, zero, outcome),
         width=_CPU_LANES if jax.default_backend() == "cpu" else len(zero),
     )
 
@@ -72,12 +75,17 @@ def _iterate(
 
     # A lane whose Hessian has the wrong inertia sits this iteration out and tries more damping.
     usable = running & sweep.convex & (sweep.decrease < jnp.inf)
-    trial, share, moved = search(program, now.path, scratch.trial, now.stage, sweep, usable)
-    duals = _step_duals(program, now, sweep, trial, moved)
-    path = pick(moved, trial, now.path)
+    trial, share, moved, trials = search(
+        program, now.path, scratch.trial, now.stage, sweep, usable, now.trials
+    )
+    stepped, misfit = _step_duals(program, now, sweep, trial, scratch.duals)
+    path, duals = _accepted(program, moved, (trial, stepped), (now.path, now.duals))
     damping = _next_damping(now.damping, level, moved, share)
 
-    centred = moved & (share == 1) & (sweep.decrease <= _CENTRED * barrier.mu)
+    # A short step began near the centre. A longer one ended there if its multipliers fit.
+    gain = sweep.decrease / barrier.mu
+    near = (gain <= _CENTRED) | ((misfit <= _CENTRED * barrier.mu) & (gain * level <= 0.3))
+    centred = moved & (((share == 1) & near) | (gain <= _CENTRED / 10))
     centred &= now.damping <= 1e3 * level
     stage, stuck = next_stage(effort, path, now.stage, errors)
     iterations = now.iterations + running
@@ -90,24 +98,46 @@ def _iterate(
     outcome = now.outcome
     for ending, reached in endings.items():
         outcome = jnp.where((outcome == Outcome.RUNNING) & reached, int(ending), outcome)
-    after = Iterate(
-        path, duals, pick(centred, stage, now.stage), damping, errors.allowed, iterations, outcome
-    )
-    return after, _Scratch(sweep.factors, trial)
+    stage = pick(centred, stage, now.stage)
+    numbers = (stage, damping, errors.allowed, iterations, trials, outcome)
+    # A lane whose search goes on comes back to it with the same sweep.
+    numbers = pick(trials > 0, now._replace(trials=trials)[2:], numbers)
+    return Iterate(path, duals, *numbers), _Scratch(sweep.factors, trial, stepped)
 
 
-def _step_duals(program: Program, now: Iterate, sweep: Sweep, trial: Path, moved: Array) -> Rows:
-    """The multipliers that go with the trial path, in the lanes that moved."""
+def _accepted(program: Program, moved: Array, new: Any, old: Any) -> Any:
+    """A path with its multipliers: `new` in the lanes that moved. Unused steps are left alone."""
 
-    def updated(select: Any, predicted: Rows, duals: Rows) -> Rows:
-        old, y, new = select(now.path.rows), select(duals), select(trial.rows)
-        return pick(moved, now.stage.barrier.next_duals(old, y, predicted, new), y)
+    def by_step(path: Path, duals: Rows) -> tuple[Array, ...]:
+        return path.z, *path.rows[:2], *duals[:2]
 
-    def visit(j: Array, predicted: Rows, duals: Rows) -> Rows:
-        return duals.with_step(j, updated(lambda rows: rows.of_step(j), predicted, duals))
+    def copy(j: Array, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+        pairs = zip(by_step(*new), arrays, strict=True)
+        return tuple(put(into, j, pick(moved, at(own, j), at(into, j))) for own, into in pairs)
 
-    duals, predicted = predict(program, sweep, visit, now.duals)
-    return duals._replace(final=updated(Rows.of_end, predicted, duals).final)
+    z, *rows = lax.fori_loop(0, program.steps, copy, by_step(*old))
+    path, duals = pick(moved, new, old)
+    path = path._replace(z=z, rows=Rows(rows[0], rows[1], path.rows.final))
+    return path, Rows(rows[2], rows[3], duals.final)
+
+
+def _step_duals(
+    program: Program, now: Iterate, sweep: Sweep, trial: Path, into: Rows
+) -> tuple[Rows, Array]:
+    """The multipliers that go with the trial path, written over `into`, and their misfit."""
+
+    def updated(select: Any, predicted: Rows) -> tuple[Rows, Array]:
+        old, y, new = select(now.path.rows), select(now.duals), select(trial.rows)
+        found, misfit = now.stage.barrier.next_duals(old, y, predicted, new)
+        return found, lane_sum(times(select(program.weights), misfit))
+
+    def visit(j: Array, predicted: Rows, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
+        found, misfit = updated(lambda rows: rows.of_step(j), predicted)
+        return carry[0].with_step(j, found), carry[1] + misfit
+
+    (duals, misfit), predicted = predict(program, sweep, visit, (into, 0 * now.damping))
+    found, last = updated(Rows.of_end, predicted)
+    return duals._replace(final=found.final), misfit + last
 
 
 def _next_damping(damping: Array, level: Array, moved: Array, share: Array) -> Array:
