@@ -19,6 +19,8 @@ from .sharding import over_devices, with_team
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=100000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 
+_STORING = threading.Event()
+
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
@@ -44,6 +46,13 @@ def configure(*, float64: bool = True, cache: bool | str | os.PathLike[str] = Tr
         jax.config.update("jax_compilation_cache_dir", None)
     elif cache is not True or jax.config.values["jax_compilation_cache_dir"] is None:
         _use_cache(_default_cache() if cache is True else Path(cache))
+
+
+def store_programs() -> None:
+    """For a process that runs one command: see `programs`. They stay in memory until it ends."""
+    _STORING.set()
+    # Even the smallest programs add up, in a command of a few seconds.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _default_cache() -> Path:
@@ -121,6 +130,7 @@ def compiled(function: Callable[..., Any], static: int) -> Callable[..., Any]:
         return sharded()(*args)
 
     ready: set[int] = set()
+    stored: dict[Any, Any] = {}
     compiling = threading.Lock()
 
     @functools.wraps(function)
@@ -130,15 +140,25 @@ def compiled(function: Callable[..., Any], static: int) -> Callable[..., Any]:
             return plain(*args)
         if shared := with_team(together, args[:static], args[static:]):
             return shared[0]
-        signature = hash((args[:static], structure, *(getattr(x, "shape", ()) for x in leaves)))
-        if signature not in ready:
+        shapes = ((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+        signature = (args[:static], structure, *shapes)
+        if hash(signature) not in ready:
             # Threads wait for the first one's compilation instead of repeating it.
             with compiling:
-                if signature not in ready:
-                    result = tuned()(*args)
-                    ready.add(signature)
+                if hash(signature) not in ready:
+                    if _STORING.is_set():
+                        from .programs import program
+
+                        found = program(function, static, args)
+                        stored[signature] = found and tune(found, 0)
+                    result = run(signature, args)
+                    ready.add(hash(signature))
                     return result
-        return tuned()(*args)
+        return run(signature, args)
+
+    def run(signature: Any, args: tuple[Any, ...]) -> Any:
+        executable = stored.get(signature) if stored else None
+        return tuned()(*args) if executable is None else executable(*args[static:])
 
     return call
 

@@ -1,5 +1,7 @@
 """Choose a command, and turn whatever ends it into an exit code."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -14,6 +16,7 @@ from .data import data
 from .example import example
 from .fit import fit
 from .optimize import optimize
+from .options import PROCESS
 from .simulate import simulate
 from .sweep import sweep
 from .terminal import complain
@@ -51,6 +54,11 @@ def _app() -> App:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 for success, 1 if some result is not good, and 2 for bad input."""
+    PROCESS.is_ours = arguments is None
+    if PROCESS.is_ours:
+        # Importing JAX and tracing make many objects and little garbage.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -1,5 +1,6 @@
 """The flags that commands share, and how their text becomes values."""
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -36,14 +37,30 @@ Out = Annotated[str | None, Parameter(help="A folder for CSV tables and PNG figu
 Json = Annotated[bool, Parameter(help="Print one object of strict JSON.", show_default=False)]
 
 
+@dataclasses.dataclass
+class _Process:
+    is_ours: bool = False  # it runs one command, and is not another program that calls `main`
+
+
+PROCESS = _Process()
+
+
+def set_up() -> None:
+    """Configure JAX."""
+    from ..configuration import configure, store_programs
+
+    configure()
+    if PROCESS.is_ours:
+        store_programs()
+
+
 def open_problem(file: str, settings: list[str] | None) -> "Problem":
     """Set JAX up, read the file, and apply `--set`."""
-    from ..configuration import configure
     from ..files.problem_file import load
 
     texts = assignments("--set", settings, "NAME=VALUE")
     changes = {name: number(f"--set {name}", text) for name, text in texts.items()}
-    configure()
+    set_up()
     problem = load(file)
     with naming(f"{file} with --set"):
         return problem.replace(**changes)

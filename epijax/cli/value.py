@@ -47,10 +47,9 @@ def value(
     json: options.Json = False,
 ) -> int:
     """Find the global optimum from every state, and where to act."""
-    from ..configuration import configure
     from ..files.problem_file import load_value_options
 
-    configure()
+    options.set_up()
     chosen = dict(load_value_options(file))
     exact = chosen.pop("exact")
     if exact and not general and points is not None:
