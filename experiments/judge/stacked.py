@@ -34,7 +34,7 @@ def solve_stacked(
     span = problem.scope(rows[0])(problem.horizon[1])
     lows, highs, rests, opens = np.stack([problem.levers(row) for row in rows], 1)
     low, high, rest = lows.max(0)[:, None], highs.min(0)[:, None], rests[0][:, None]
-    held = np.arange(n) / n < opens[0][:, None] / span - 1e-12
+    held = np.arange(n) / n < opens.min(0)[:, None] / span - 1e-12
     lower, upper = np.where(held, rest, low), np.where(held, rest, high)
     full = np.where(high - rest >= rest - low, high, low)
     plans = [
@@ -65,7 +65,7 @@ def _solve(problem, stage, rows, span, tail, lower, upper, guess) -> Plan:
         opti.bounded(ca.vec(ca.DM(lower / width)), ca.vec(scaled), ca.vec(ca.DM(upper / width)))
     )
     opti.set_initial(scaled, guess / width)
-    u, costs = scaled * width, []
+    shared, costs = scaled * width, []
 
     def size(*candidates):
         found = (np.abs(opti.debug.value(c, opti.initial())).max() for c in map(ca.MX, candidates))
@@ -84,7 +84,11 @@ def _solve(problem, stage, rows, span, tail, lower, upper, guess) -> Plan:
     for row in rows:
         p = list(row.values())
         first = stage.first(p)
-        simulated = stage.step.mapaccum(n)(first, guess, begins, span / n, p)[0].full()
+        # Until it may start, a control rests where this scenario says.
+        _, _, rest, opens = problem.levers(row)[:, :, None]
+        acts = 1.0 * (np.arange(n) / n >= opens / span - 1e-12)
+        u, tried = (plan * acts + rest * (1 - acts) for plan in (shared, guess))
+        simulated = stage.step.mapaccum(n)(first, tried, begins, span / n, p)[0].full()
         if not np.isfinite(simulated).all():
             return Plan(False, np.nan, np.linspace(0, span, n + 1), {}, 0, "Start_Diverges", 0)
         scales = np.maximum(abs(simulated).max(1, keepdims=True), 1e-12) * np.ones(n)
@@ -123,7 +127,7 @@ def _solve(problem, stage, rows, span, tail, lower, upper, guess) -> Plan:
     opti.solver("ipopt", quiet, options)
     with contextlib.suppress(RuntimeError):  # the status says why
         opti.solve()
-    stats, controls = opti.stats(), np.reshape(opti.debug.value(u), guess.shape)
+    stats, controls = opti.stats(), np.reshape(opti.debug.value(shared), guess.shape)
     return Plan(
         success=stats["success"],
         cost=float(opti.debug.value(risk)) * scale,

@@ -17,7 +17,7 @@ from ...status import Status
 from .polish import polish
 from .rounds import Found, run_rounds
 from .task import Method, Task
-from .verdict import Replay, Tuning, replay, verdict
+from .verdict import HOPELESS, Replay, Tuning, replay, verdict
 
 _MOST_STEPS = 2**15  # in a whole run
 _LARGEST_BATCH = 1024
@@ -58,10 +58,13 @@ def _for_rows(function: Callable[..., Any]) -> Callable[..., Any]:
             return jax.vmap(own)(*inputs)
         return jax.tree.map(lambda x: x[None], own(*jax.tree.map(lambda x: x[0], inputs)))
 
+    rows.__qualname__ += function.__name__  # a stored program is found by it
     return compiled(rows, static=1)
 
 
-_replay_rows, _improve_rows, _verdict_rows = map(_for_rows, (_replay, _improve, verdict))
+_replay_rows = _for_rows(_replay)
+_improve_rows = _for_rows(_improve)
+_verdict_rows = _for_rows(verdict)
 
 
 @dataclasses.dataclass
@@ -128,7 +131,7 @@ class Campaign:
             needed = np.where(seen.finite, seen.steps, 1).max(1)
             steps = _power_of_two(np.minimum(needed / 2, min(most, 16)))
         waiting, best = np.ones(len(rows), bool), None
-        arrays = jax.tree.map(np.array, arrays)
+        arrays, doubts = jax.tree.map(np.array, arrays), np.full(len(rows), np.inf)
         while waiting.any():
             first = np.argmax(waiting)
             own = np.flatnonzero(waiting & (steps == steps[first]) & (batches == batches[first]))
@@ -141,16 +144,15 @@ class Campaign:
             if best is None:
                 best = take_rows(result, np.zeros(len(rows), int))
                 best.iterations[:] = 0
+            # Where more steps have not helped, yet more will not.
+            helped = (result.doubt < 0.7 * doubts[own]) | (result.doubt >= HOPELESS)
             result.iterations[:] += best.iterations[own]
             set_rows(best, own, result)
 
-            coarse = (
-                (result.doubt > 1)
-                & seen.finite[own].all(1)
-                & (method.steps < most)
-                & self.may_refine
-            )
-            narrow = ~coarse & np.isin(result.code, (Status.NOT_CONVERGED, Status.INFEASIBLE))
+            coarse = (result.doubt > 1) & helped & seen.finite[own].all(1)
+            coarse &= self.may_refine and method.steps < most
+            doubts[own] = np.where(coarse, result.doubt, np.inf)
+            narrow = ~coarse & (result.code == Status.NOT_CONVERGED)
             narrow &= self.may_widen and method.batch < min(count, _LARGEST_BATCH)
             # A limit's bulge between steps falls with the square of their length.
             finer = _power_of_two(np.clip(1.2 * np.sqrt(result.doubt), 2, 8))

@@ -4,7 +4,7 @@ A limit, a peak over time, the worst scenario and CVaR are each a maximum over m
 Charging for the distance from the last round's multipliers makes all of them smooth.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -55,7 +55,7 @@ def merit(course: Course, terms: Terms) -> tuple[Array, Standing]:
     prices, slackness, violation = [], [], jnp.zeros(())
     for rows, price in zip(course.limits, old.limits, strict=True):
         # Prevalence grows exponentially, so a far-off start is measured by its logarithm.
-        rows = jnp.where(terms.bound[:, None], _tamed(rows), -1e3)
+        rows = jnp.where(terms.bound[:, None], tamed(rows), -1e3)
         stiffness = terms.stiffness / rows.shape[-1] ** 0.5
         new = jnp.maximum(price + stiffness * rows, 0)
         value += jnp.sum((new - price) * (new + price)) / (2 * stiffness)
@@ -70,7 +70,7 @@ def merit(course: Course, terms: Terms) -> tuple[Array, Standing]:
     return value, lax.stop_gradient(standing)
 
 
-def _tamed(rows: Array) -> Array:
+def tamed(rows: Array) -> Array:
     """Grows as a fourth root, which vector units compute quickly, and has slope 1 at 0."""
     return jnp.where(rows > 0, 4 * jnp.sqrt(jnp.sqrt(1 + jnp.maximum(rows, 0))) - 4, rows)
 
@@ -96,7 +96,7 @@ def smooth_maximum(values: Array, old: Array, reach: Array, caps: Array) -> tupl
 def _onto_simplex(point: Array, caps: Array) -> Array:
     """The nearest weights: `point` less a level, clipped. Newton's method finds the level."""
 
-    def closer(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def closer(carry: Any) -> Any:
         low, high, level, _, count = carry
         shifted = point - level
         excess = jnp.clip(shifted, 0, caps).sum(-1, keepdims=True) - 1

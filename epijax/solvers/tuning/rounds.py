@@ -12,7 +12,7 @@ from ...declaration.policies import Feedback
 from ...policies.threshold import Threshold
 from .descent import Descent, Point, choose, descend, first_memory
 from .landscape import SHARP_FROM, Landscape
-from .merit import Prices, Standing, Terms, merit, smooth_maximum, tail_mean
+from .merit import Prices, Standing, Terms, merit, smooth_maximum, tail_mean, tamed
 from .task import Method, Task
 from .working_set import Check, first_members, recruit, take
 
@@ -29,9 +29,11 @@ def allowed_gap() -> float:
 class Found(NamedTuple):
     arrays: Any  # of the policy
     gap: Array  # as a share of the cost
+    scale: Array  # of the cost
     costs: Array  # of each scenario, in the tuner's own steps
     violations: Array
     iterations: Array
+    stuck: Array  # outside the limits, however hard they are pressed
 
 
 class _Others(NamedTuple):
@@ -53,6 +55,7 @@ class _Round(NamedTuple):
     aim: Array  # the gap at which the next round ends
     number: Array
     spent: Array
+    stuck: Array
     done: Array
 
 
@@ -60,12 +63,11 @@ def run_rounds(method: Method, task: Task, arrays: Any, sizes: Array, costs: Arr
     """Tune a policy, whose `costs` at the start are known, as are the `sizes` of the limits."""
     tuner = _Tuner(method, task, Landscape(method, task, arrays, sizes), costs)
     last = lax.while_loop(lambda now: ~now.done, tuner.advance, tuner.first_round())
-    variables = tuner.variables
-    values = variables.from_angles(last.descent.x)
-    # Remove the last trace of the angles from the shares that belong on a bound.
-    on_bound = variables.is_share & (jnp.abs(values - jnp.round(values)) < 1e-7)
-    arrays = variables.arrays(jnp.where(on_bound, jnp.round(values), values))
-    return Found(arrays, last.gap, last.check.costs, last.check.excess.max(1), last.spent)
+    variables, check = tuner.variables, last.check
+    arrays = variables.arrays(variables.onto_bounds(variables.from_angles(last.descent.x)))
+    return Found(
+        arrays, last.gap, last.terms.scale, check.costs, check.excess.max(1), last.spent, last.stuck
+    )
 
 
 class _Tuner:
@@ -76,6 +78,7 @@ class _Tuner:
         self.members, self.shares = first_members(costs, task.tail, method.batch)
         self.cap = jnp.minimum(1 / (self.count * task.tail), 1)
         self.is_worst, self.scale = self.cap >= 1 - 1e-6, jnp.abs(costs).mean()
+        self.scale = jnp.where(self.scale > 0, self.scale, 1)
 
     def first_round(self) -> _Round:
         """It only looks, since who is exempt and who is in the batch depend on what it sees."""
@@ -84,8 +87,7 @@ class _Tuner:
         course = _blank(lambda: self.landscape.course(self.landscape.batch(self.members), x, zero))
         caps = jnp.where(self.is_worst, 1, self.shares / self.task.tail)
         prices = Prices(course.limits, course.peaks + 1 / course.peaks.shape[-1], self.shares)
-        scale = jnp.where(self.scale > 0, self.scale, 1)
-        terms = Terms(prices, zero + 3, zero + 10, scale, caps, jnp.full(len(caps), True))
+        terms = Terms(prices, zero + 3, zero + 10, self.scale, caps, jnp.full(len(caps), True))
         point = Point(zero, 0 * x, zero, (0 * x, _blank(lambda: merit(course, terms)[1])))
         return _Round(
             Descent(x, point, first_memory(self.optimizer, x), zero),
@@ -97,6 +99,7 @@ class _Tuner:
             aim=zero + 0.3,
             number=zero,
             spent=zero,
+            stuck=zero > 0,
             done=zero > 0,
         )
 
@@ -110,7 +113,7 @@ class _Tuner:
             pull = jnp.abs(correction).mean() / now.others.radius
             value += correction @ moved + pull / 2 * moved @ moved
             whole += correction + pull * moved
-        gap = variables.gains(values, whole).sum()
+        gap = variables.gains(values, whole, now.terms.scale / self.scale).sum()
         return Point(value, whole * variables.slopes(x), gap, (gradient, standing))
 
     def advance(self, now: _Round) -> _Round:
@@ -126,11 +129,9 @@ class _Tuner:
             others, blur = self.account_for_others(now, values, standing, check, bound)
 
         # A cost that tends to zero has no relative error.
-        scale = jnp.maximum(standing.magnitude, jnp.maximum(1e-12 * self.scale, 1e-30))
-        ratio, gains = (
-            now.terms.scale / scale,
-            variables.gains(values, gradient + others.correction),
-        )
+        scale = jnp.maximum(standing.magnitude, 1e-14 * self.scale)
+        ratio = now.terms.scale / scale
+        gains = variables.gains(values, gradient + others.correction, scale / self.scale)
         exempted = total(
             jnp.sum(~bound[now.others.members] * p.sum(1)) for p in standing.prices.limits
         )
@@ -143,11 +144,13 @@ class _Tuner:
             Terms(prices, stiffness, sharpness, scale, now.terms.caps, bound[others.members]),
             others._replace(correction=others.correction * ratio, radius=radius),
             check,
-            violation=jnp.where(bound, check.excess.max(1), -1e3).max(),
+            violation=tamed(jnp.where(bound, check.excess.max(1), -1e3).max()),
             gap=gap,
             aim=jnp.maximum(0.3 * now.aim, allowed_gap() / 10),
             number=now.number + 1,
             spent=now.spent + found.evaluations,
+            stuck=(now.terms.stiffness >= _STIFFEST)
+            & (standing.violation > jnp.maximum(task.tolerance, 0.9 * now.violation)),
             done=now.done,
         )
         done = self.is_done(now, after)
@@ -185,10 +188,7 @@ class _Tuner:
         if isinstance(policy, Feedback):
             before, cost = (tail_mean(own.check.costs, self.cap) for own in (now, after))
             converged |= sharp & (jnp.abs(cost - before) < 1e-3 * after.terms.scale)
-        hopeless = (now.terms.stiffness >= _STIFFEST) & (
-            after.violation > jnp.maximum(task.tolerance, 0.9 * now.violation)
-        )
-        hopeless |= ~jnp.isfinite(after.descent.point.value)
+        hopeless = after.stuck | ~jnp.isfinite(after.descent.point.value)
         # A rule with thresholds goes on to trials of its hard form.
         last = 2 * SHARP_FROM if isinstance(policy, Threshold) else _MOST_ROUNDS
         return (

@@ -84,10 +84,25 @@ class Variables:
         inside = jnp.clip(values, which * margin, 1 - which * margin)
         return jnp.where(self.is_share, jnp.arcsin(jnp.sqrt(inside)), values)
 
-    def gains(self, values: Array, gradient: Array) -> Array:
+    def gains(self, values: Array, gradient: Array, fall: Array) -> Array:
         """The most that moving each number could gain, to first order.
 
-        A share may move to a bound, and any other number by 1 or by its own size.
+        A share may move to a bound, and any other number by 1 or by its own size. An upper bound
+        counts as no bound if a control uses next to none of its range, and the `fall` of the
+        cost since the start shows that the rest is absurd.
         """
-        to_bound = jnp.where(gradient > 0, values, 1 - values)
+        reach = 100 * jnp.maximum(self._largest(values), jnp.sqrt(fall))
+        to_bound = jnp.where(gradient > 0, values, jnp.minimum(1 - values, reach))
         return jnp.abs(gradient) * jnp.where(self.is_share, to_bound, jnp.maximum(1, abs(values)))
+
+    def onto_bounds(self, values: Array) -> Array:
+        """Without the last trace of the angles, in the shares that belong on a bound."""
+        values = jnp.where(
+            self.is_share & (values < 1e-7 * self._largest(values) + 1e-15), 0, values
+        )
+        return jnp.where(self.is_share & (values > 1 - 1e-9), 1, values)
+
+    def _largest(self, values: Array) -> Array:
+        """For each share, the largest of its control."""
+        tops = jax.tree.map(lambda x: 0 * x + jnp.atleast_1d(x).max(0), self._unravel(values))
+        return ravel_pytree(tops)[0]

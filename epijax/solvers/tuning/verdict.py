@@ -21,6 +21,9 @@ from .rounds import Found, allowed_gap
 from .task import Method, Task
 from .working_set import in_batches
 
+# The doubt of steps that have blown up.
+HOPELESS = 1e3
+
 
 class Replay(NamedTuple):
     """A few numbers for each scenario."""
@@ -90,15 +93,14 @@ class Tuning(NamedTuple):
 
 def verdict(method: Method, task: Task, found: Found, seen: Replay) -> Tuning:
     policy, score = method.whole(found.arrays), Score.of(task, seen)
-    magnitude = score.weights @ jnp.abs(seen.terms).sum(-1)
-    allowed = (2e-4 if is_double() else 3e-3) * magnitude + 1e-30
+    allowed = (2e-4 if is_double() else 3e-3) * found.scale
     doubt = score.weights @ jnp.abs(found.costs - seen.costs) / allowed
     own = jnp.sort(found.violations)[len(found.costs) - 1 - task.exempt.astype(int)]
     binds = jnp.maximum(own, score.violation) > -task.tolerance
     size = task.tolerance * jnp.where(own > 2 * task.tolerance, 1 + 100 * own, 0.9)
     # At time 0 the tuner's rows have some slack.
     doubt = jnp.maximum(doubt, jnp.where(binds, jnp.abs(score.violation - own) / size, 0))
-    doubt = jnp.nan_to_num(doubt, nan=1e3, posinf=1e3)
+    doubt = jnp.minimum(jnp.nan_to_num(doubt, nan=HOPELESS), HOPELESS)
     feasible, converged = score.violation <= task.tolerance, found.gap <= allowed_gap()
     # A hard rule has no first-order conditions, and a network meets those of a penalised cost.
     converged &= not isinstance(policy, Threshold | Neural)
@@ -111,7 +113,7 @@ def verdict(method: Method, task: Task, found: Found, seen: Replay) -> Tuning:
         Status.INACCURATE: (doubt > 1) | ~seen.accurate.all(),
         Status.OPTIMAL: feasible & converged,
         Status.OK: feasible & isinstance(policy, Feedback),
-        Status.INFEASIBLE: ~feasible & (found.iterations < task.iterations),
+        Status.INFEASIBLE: ~feasible & (found.stuck | isinstance(policy, Threshold)),
     }
     code = jnp.select(list(endings.values()), list(map(int, endings)), int(Status.NOT_CONVERGED))
     return Tuning(
