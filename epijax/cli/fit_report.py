@@ -9,7 +9,7 @@ from ..declaration.model import CLOCK
 from ..errors import InputError
 from ..files.output import OutputFolder
 from ..results.fit import Fit
-from .report import _plain
+from .report import plain
 from .terminal import complain, say, show_table, working
 
 # How many scenarios to write, their seed, and the fixed parameters to add to them.
@@ -24,7 +24,7 @@ def hand_over(fit: Fit, folder: OutputFolder | None, as_json: bool, wanted: Want
                 _save(fit, folder, wanted)
     finally:
         if as_json:
-            print(json.dumps(_plain(_fields(fit)), allow_nan=False))
+            print(json.dumps(plain(_fields(fit)), allow_nan=False))
         else:
             say(f"{fit.status}: {fit.message}")
             rows = list(fit.to_dataframe().itertuples())

@@ -30,7 +30,7 @@ def hand_over(
     finally:
         if as_json:
             fields = _sweep_fields(result) if many else _fields(result)
-            print(json.dumps(_plain(fields | evidence.fields()), allow_nan=False))
+            print(json.dumps(plain(fields | evidence.fields()), allow_nan=False))
         elif many:
             summarise_sweep(result)
         else:
@@ -66,10 +66,10 @@ def _sweep_fields(result: Result | Kept) -> dict[str, Any]:
     return {"status": result.status, "message": messages, **numbers}
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Lists, dicts and numbers that strict JSON can hold: null for NaN and infinity."""
     if isinstance(value, Mapping):
-        return {name: _plain(inner) for name, inner in value.items()}
+        return {name: plain(inner) for name, inner in value.items()}
     array = np.asarray(value)
     if array.dtype.kind == "f":
         array = np.where(np.isfinite(array), array.astype(object), np.array(None))

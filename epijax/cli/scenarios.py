@@ -7,7 +7,6 @@ import numpy as np
 
 from ..errors import InputError, suggest
 from ..files.text import naming
-from ..verbs.sample import Sample
 from ..verbs.scenarios import grid, sobol
 from .options import assignments, number
 
@@ -48,7 +47,7 @@ def choose_scenarios(
         raise InputError(f"--seed: {seed} is negative. Give 0 or more.")
     with naming("--sample"):
         ends = {name: (r[0], r[1]) for name, r in ranges.items()}
-        return Sample(sobol(count, ends, seed=seed or 0), seed or 0)
+        return sobol(count, ends, seed=seed or 0)
 
 
 def _grid(ranges: dict[str, list[float]]) -> dict[str, np.ndarray]:

@@ -77,10 +77,7 @@ def sweep(
     problem = options.open_problem(file, settings)
     names, how = variable_names(problem), reading.given() if reading else {}
     columns = choose_scenarios(names, scenarios, grid, sample, count, seed, how)
-    varied = {own for name in columns for own in problem.model.pieces_of(name)}
-    for name in options.assignments("--set", settings, "NAME=VALUE"):
-        if all(own in varied for own in problem.model.pieces_of(name)):
-            raise InputError(f"--set: the scenarios vary {name!r} too. Keep one of the two.")
+    options.refuse_set_and_varied(problem, settings, columns)
     if control:
         chosen["policy"] = options.policy_from(problem, control)
     folder = options.open_folder(out)

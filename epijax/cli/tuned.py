@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from ..blocks import take_rows
 from ..declaration.policies import Feedback
+from ..declaration.problem import Problem
 from ..files.output import OutputFolder
 from ..files.policy_file import as_json
 from ..policies import BangBang, Threshold
 from ..results.comparison import Comparison
 from ..results.result import Result
 from ..results.tuned import Tuned
+from ..verbs.scenarios import spread
 from ..verbs.simulate import simulate
-from .report import _plain as plain
+from .report import plain
 from .terminal import complain, say, show_table, working
 
 _MOST_ROWS = 20
@@ -23,7 +26,7 @@ def hand_over(
     tuned: Tuned, report: Comparison | None, folder: OutputFolder | None, as_json: bool
 ) -> int:
     """Save and print `tuned`, with the `report` on unseen scenarios, and return the exit code."""
-    run = simulate(tuned.problem, tuned.policy)
+    run = simulate(_typical(tuned), tuned.policy)
     try:
         if folder is not None and tuned.status != "invalid":
             with working("Saving"):
@@ -38,8 +41,14 @@ def hand_over(
     return 0 if tuned.ok else 1
 
 
+def _typical(tuned: Tuned) -> Problem:
+    """With the median of each column, since a fit's scenarios say where and when it begins."""
+    medians = {name: np.nanmedian(column)[None] for name, column in tuned.scenarios.items()}
+    return take_rows(spread(tuned.problem, medians), 0) if medians else tuned.problem
+
+
 def _fields(tuned: Tuned, run: Result, report: Comparison | None) -> dict[str, Any]:
-    """The series are those of the file's own parameters."""
+    """The series are those of the median scenario."""
     names = ("status", "message", "cost", "terms", "max_violation", "violations", "costs", "broken")
     fields = {name: getattr(tuned, name) for name in (*names, "scenarios")}
     fields |= {name: getattr(run.trajectory, name) for name in ("time", "states", "controls")}

@@ -5,7 +5,7 @@ kind in front, as in `compartment.cost` or `term.beta`.
 """
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,11 +15,14 @@ from ..declaration.calendar import dates_at
 from ..declaration.model import Model
 from ..errors import InputError
 from .grouped import base_of, groups_of, shares_of, stacked
+from .outcome import Outcome
 from .result import Result, evaluate
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
 
 _OUTCOMES = ("status", "cost", "max_violation")
 _DIMENSIONS = ("scenario", "time", "step", "term", "constraint")
@@ -32,12 +35,12 @@ def to_dataframe(result: Result) -> "pd.DataFrame":
     result = concrete(result)
     if not is_batch(result):
         columns = _dated(result)
-        labels = _Labels(["time", *columns])
+        labels = Labels(["time", *columns])
         columns |= {labels.claim(name, kind): values for kind, name, values in _series(result)}
         return pd.DataFrame(columns, index=pd.Index(result.trajectory.time, name="time"))
 
     ends = {} if result.problem.earliest_end is None else {"end": result.trajectory.time[:, -1]}
-    labels = _Labels(["scenario", *_OUTCOMES, *ends])
+    labels = Labels(["scenario", *_OUTCOMES, *ends])
     table: dict[str, Any] = {labels.claim(k, "parameter"): v for k, v in varied(result).items()}
     table |= {"status": result.status, "cost": result.cost}
     table |= {labels.claim(name, "term"): values for name, values in result.terms.items()}
@@ -67,7 +70,7 @@ def to_xarray(result: Result) -> "xr.Dataset":
     model, ours = problem.model, [*_DIMENSIONS, *_OUTCOMES, "terms", "violations", "iterations"]
     if groups := groups_of(model):
         coords |= {"group": list(groups), "share": ("group", shares_of(model))}
-    labels, series = _Labels([*ours, *coords]), _series(result)
+    labels, series = Labels([*ours, *coords]), _series(result)
     data: dict[str, Any] = {}
     for kind in dict.fromkeys(kind for kind, _, _ in series):
         named = {name: values for own, name, values in series if own == kind}
@@ -122,7 +125,7 @@ def _by_group(
     return found
 
 
-def concrete(result: Result) -> Result:
+def concrete(result: AnyOutcome) -> AnyOutcome:
     """`result` in NumPy arrays, with the axes of nested `vmap`s joined into one."""
     if is_traced(result):
         raise InputError(
@@ -187,7 +190,7 @@ def _series(result: Result) -> list[tuple[str, str, np.ndarray]]:
     return series + [(*entry, np.asarray(v)) for entry, v in zip(derived, values, strict=True)]
 
 
-class _Labels:
+class Labels:
     """Hands out each label once."""
 
     def __init__(self, ours: Iterable[str]) -> None:

@@ -1,6 +1,6 @@
 """What the results of all verbs share: a status for each scenario, and a way to pick one."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from ..configuration import is_traced
-from ..declaration.problem import Problem
 from ..errors import InputError
 from ..status import Status
 
@@ -18,10 +17,9 @@ _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 class Outcome(eqx.Module):
     """A failure is a value: look at `ok`, `status` and `message`."""
 
-    _code: eqx.AbstractVar[Any]
-    _varied: eqx.AbstractVar[tuple[str, ...]]
-    problem: eqx.AbstractVar[Problem]
-    cost: eqx.AbstractVar[Any]
+    if TYPE_CHECKING:  # each kind has `problem`, `cost`, `_code` and `_varied`, some as fields
+
+        def __getattr__(self, name: str) -> Any: ...
 
     @property
     def ok(self) -> Array:

@@ -42,7 +42,7 @@ class Tuned(Outcome):
     """
 
     problem: Problem
-    scenarios: dict[str, Array]  # those that it was tuned on
+    scenarios: dict[str, Any]  # those that it was tuned on
     _tuning: Tuning
     _asked: Asked = eqx.field(static=True)
     _varied: tuple[str, ...] = eqx.field(static=True, default=())

@@ -8,8 +8,7 @@ import numpy as np
 from ..declaration.calendar import dates_at
 from ..declaration.policies import Timetable
 from ..solvers.tuning.task import join
-from .labelled import _Labels as Labels
-from .labelled import concrete
+from .labelled import Labels, concrete
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,6 +14,7 @@ from ..declaration.model import CLOCK, initial_name
 from ..declaration.problem import Problem, as_floats, with_fields
 from ..declaration.resumed import rescaled, resumable, wholes
 from ..errors import InputError, suggest
+from .sample import Sample
 
 Scenarios = dict[str, np.ndarray]
 
@@ -53,10 +54,11 @@ def sobol(count: int, distributions: Mapping[str, Any], seed: int = 0) -> Scenar
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         points = qmc.Sobol(len(distributions), rng=seed).random(count)
-    return {
+    columns = {
         name: _quantiles(name, distribution, shares)
         for (name, distribution), shares in zip(distributions.items(), points.T, strict=True)
     }
+    return Sample(columns, int(seed))
 
 
 def variable_names(problem: Problem) -> list[str]:
