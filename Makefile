@@ -21,7 +21,12 @@ lint: $(INSTALLED)
 	$(BIN)/python -m mypy epijax
 
 bench: $(INSTALLED)
-	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.bench.simulation
+	$(BIN)/python -m experiments.bench.gradients
+	$(BIN)/python -m experiments.bench.optimization
+	$(BIN)/python -m experiments.bench.startup
+	$(BIN)/python -m experiments.scale_benchmark
+	$(BIN)/python -m experiments.tuning_benchmark
 	$(BIN)/python -m experiments.structure_benchmark
 	$(BIN)/python -m experiments.value_benchmark
 
@@ -32,6 +37,8 @@ experiments: $(INSTALLED)
 	$(BIN)/python -m experiments.papers.siri
 	$(BIN)/python -m experiments.papers.age_of_infection
 	$(BIN)/python -m experiments.vaccine_priority
+	$(BIN)/python -m experiments.uncertain_r0
+	$(BIN)/python -m experiments.synthetic_outbreaks
 
 install: $(INSTALLED)
 
