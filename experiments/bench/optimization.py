@@ -28,7 +28,7 @@ from .report import (
     timed,
 )
 
-PEERS = {"ipopt": "IPOPT", "fatrop": "Fatrop"}
+PEERS = {"ipopt-plain": "IPOPT", "ipopt": "IPOPT in C", "fatrop": "Fatrop in C"}
 _SAME_COST = 2 * COST_TARGET  # each side may miss by the target
 
 
@@ -46,12 +46,15 @@ def with_epijax(case: Case, stack: ExitStack) -> Prepare:
 
 
 def with_casadi(kind: str, solver: str, stack: ExitStack) -> Prepare:
-    from .setups import arguments
+    from .setups import Plain, arguments
     from .shooting import Shooting
     from .workers import Workers, on_demand
 
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-    workers = on_demand(stack, Shooting, *arguments(kind, solver, folder))
+    if solver == "ipopt-plain":
+        workers = on_demand(stack, Plain, kind)
+    else:
+        workers = on_demand(stack, Shooting, *arguments(kind, solver, folder))
 
     def run(pool: Workers, rows: list[dict[str, float]]) -> Plans:
         ok, cost, controls, _ = map(np.array, zip(*pool.solve(rows), strict=True))
@@ -151,10 +154,12 @@ def main() -> None:
     say(setting("casadi", c_compiler=True))
     say(
         "epijax runs with its defaults, and its time includes the replay of every plan. The peers "
-        "get the same grid, one RK4 step an interval, caps as bounds, and stage-wise derivatives "
-        "compiled with `-O3 -march=native`. They are built once and run in a process on each CPU "
-        "core, with options tuned for each problem; on the SVIR problems they start from the "
-        "optimum of the central scenario. Times are for a whole batch, and medians of up to "
+        "get the same grid and one RK4 step an interval, are built once, and run in a process on "
+        "each CPU core. IPOPT gets a scaled multiple-shooting problem, expanded to scalars, and "
+        "CasADi's own derivatives. In C, the peers get caps as bounds, stage-wise derivatives "
+        "compiled with `-O3 -march=native`, and options tuned for each problem; on the SVIR "
+        "problems they start from the optimum of the central scenario. Times are for a whole "
+        "batch, and medians of up to "
         f"{options.repeats} turns. SciPy replays up to {replays} plans of each solver; the targets "
         f"are {COST_TARGET:g} in the cost and {LIMIT_TARGET:g} in the limits, at all times."
     )

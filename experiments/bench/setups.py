@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..judge import Ipopt
 from ..judge.problem import Problem
 from .cases import CASES
 from .shooting import Shooting, build
@@ -46,3 +47,16 @@ def arguments(kind: str, solver: str, folder: Path) -> tuple:
         low, high = problem.levers(problem.values(centre))[:2, :, None]
         start = (Shooting(*built, _MIDDLE, {}).solve(centre).controls - low) / (high - low)
     return *built, start, setup.options | (_LEAN_IPOPT if solver == "ipopt" else {})
+
+
+class Plain:
+    """IPOPT as CasADi is usually driven: `nlpsol` on an expanded problem, with no compiler."""
+
+    def __init__(self, kind: str) -> None:
+        # The limit is for the rows that have no solution.
+        self._solver = Ipopt(CASES[kind].document, max_iter=2 * SETUPS[kind].options["max_iter"])
+
+    def solve(self, row: dict[str, float]) -> tuple[bool, float, np.ndarray, int]:
+        # Bounds on the states only slow IPOPT down on problems this easy.
+        plan = self._solver.solve(row, floor=False)
+        return plan.success, plan.cost, np.stack(list(plan.controls.values())), plan.iterations
