@@ -90,7 +90,9 @@ def _document(text: str) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("content") != _MARK:
         raise InputError("this is not a saved policy. Write one with save_policy or tune --out.")
     version = document.get("format")
-    if type(version) is not int or not 1 <= version <= FORMAT:
+    if type(version) is not int or version < 1:
+        raise InputError(f"format: {version!r} is no version. Save the policy again.")
+    if version > FORMAT:
         raise InputError(
             f"format: the file has format {version!r}, and this epijax reads up to {FORMAT}. "
             "Upgrade epijax."
