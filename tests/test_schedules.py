@@ -82,6 +82,7 @@ def test_what_is_added_or_unused_is_mentioned(read, table, message, expected):
     [
         ("date,u\n2020-03-09,0.2", "horizon = 10", "start_date = 2020-03-09"),
         ("date,u\n2021-03-09,0.2", DATED, "run ends at 10"),
+        ("time,date,u\n0,2020-03-12,0.2", DATED, "--date date or --date time"),
         ("date,u\n09/03/2020,0.2", DATED, "--date-format day-first"),
         ("week,u\n0,0.2", DATED, "counts weeks"),
         ("t,u\n0,0.2\n1,", DATED, "line 3, column u.*missing"),

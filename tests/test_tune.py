@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import tomllib
 from pathlib import Path
@@ -78,7 +79,7 @@ def test_a_probability_lets_the_hardest_scenarios_go(flatten, shared):
     tuned = ej.tune(flatten, scenarios=BETAS, probability=0.75, starts=1)
     assert tuned.status == "optimal"
     assert tuned.broken.tolist() == [False] * 12 + [True] * 4
-    assert "12 of the 16" in tuned.message
+    assert "12 of the 16" in tuned.message and "worst of the others" in tuned.message
     # The highest rate that is left decides the plan.
     alone = Ipopt(document(FLATTEN)).solve({"beta": BETAS["beta"][11]})
     assert tuned.cost == pytest.approx(alone.cost, rel=1e-3)
@@ -112,10 +113,34 @@ def test_the_command_gives_the_plan_as_optimize_does(shared, tmp_path, capsys):
     assert found["controls"]["u"] == pytest.approx(shared.policy["u"])
 
 
+def test_a_plan_is_not_run_from_another_day_than_its_own(shared, tmp_path, capsys):
+    saved = tmp_path / "plan.json"
+    ej.save_policy(shared, saved)
+    assert main(["simulate", str(FLATTEN), "--policy", str(saved), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["cost"] == pytest.approx(float(shared.cost))
+    ej.save_policy(
+        dataclasses.replace(shared, scenarios={"initial.t": [42]}), saved, overwrite=True
+    )
+    assert main(["simulate", str(FLATTEN), "--policy", str(saved)]) == 2
+    assert "time 42.0" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_plan_shown_serves_the_scenario_that_starts_first(tmp_path, capsys):
+    path, table = Path(__file__).parent / "problems" / "late_start.toml", tmp_path / "delays.csv"
+    table.write_text("delay,gamma\n1,0.17\n7,0.25\n7,0.25")
+    assert main(["tune", str(path), "--scenarios", str(table), "--json", "--starts", "1"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    run = replay(document(path), found["time"], found["controls"], {"delay": 1, "gamma": 0.17})
+    assert run.cost == pytest.approx(found["costs"][0], rel=1e-6)
+    assert run.max_violation <= 1e-3
+
+
 def test_a_hard_rule_beats_the_shared_plan_on_unseen_scenarios(flatten, shared):
-    rule = ej.tune(flatten, Threshold(flatten, "I"), BETAS)
+    rule = ej.tune(flatten, Threshold(flatten, "I", at=[0.05, 50]), BETAS)
     assert rule.status == "ok"
     assert rule.policy.softness == 0
+    assert rule.policy.levels["u"][2] == rule.policy.levels["u"][1]  # no scenario gets that far
     unseen = ej.sobol(64, {"beta": (0.4, 0.55)}, seed=1)
     runs = ej.sweep(ej.simulate, flatten, unseen, policy=rule.policy)
     assert len(np.unique(runs.trajectory["u"].round(12))) == 2

@@ -52,9 +52,9 @@ def simulate(
 
         chosen = read_schedule(schedule, problem, **how)
     if policy is not None:
-        from ..files.policy_file import load_policy
+        from ..files.policy_file import load_policy_for
 
-        chosen = load_policy(policy)
+        chosen = load_policy_for(policy, problem, {})
     folder = options.open_folder(out)
     with working("Simulating"):
         result = run(problem, chosen, solver=solver, steps=steps)

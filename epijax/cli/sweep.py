@@ -30,6 +30,7 @@ def sweep(
     seed: int | None = None,
     job: Literal["optimize", "simulate"] = "optimize",
     control: options.Controls = None,
+    policy: str | None = None,
     starts: options.Starts = None,
     tolerance: options.Tolerance = None,
     settings: options.Settings = None,
@@ -51,6 +52,7 @@ def sweep(
         count: The size of the sample; 256 by default.
         seed: The seed of the sample; 0 by default.
         job: What to do with each scenario.
+        policy: The policy.json that tune --out wrote, for --job simulate.
         keep: Keep only status, cost and these, as in terms,violations,controls,I. Repeatable.
         store: A folder for a Zarr dataset, written as the sweep goes. The same command resumes it.
         overwrite: Replace the results in --store.
@@ -59,14 +61,18 @@ def sweep(
     """
     import epijax as ej
 
+    from ..files.policy_file import load_policy_for
     from ..verbs.delivery import Delivery
     from ..verbs.scenarios import variable_names
     from ..verbs.sweep import run_sweep
     from .report import hand_over
     from .scenarios import choose_scenarios
 
-    if control and job != "simulate":
-        raise InputError("--control: the optimiser chooses the controls. Add --job simulate.")
+    if control and policy is not None:
+        raise InputError("--control and --policy both set the policy. Keep one of the two.")
+    if (control or policy is not None) and job != "simulate":
+        flag = "--control" if control else "--policy"
+        raise InputError(f"{flag}: the optimiser chooses the controls. Add --job simulate.")
     chosen = options.optimizer_options(tolerance, starts)
     if chosen and job != "optimize":
         raise InputError(f"--{min(chosen)}: only --job optimize uses it. Drop one of the two.")
@@ -80,6 +86,8 @@ def sweep(
     options.refuse_set_and_varied(problem, settings, columns)
     if control:
         chosen["policy"] = options.policy_from(problem, control)
+    if policy is not None:
+        chosen["policy"] = load_policy_for(policy, problem, columns)
     folder = options.open_folder(out)
     if folder and store and Path(store).expanduser().resolve() == folder.path.resolve():
         raise InputError("--out and --store name the same folder. Give each its own.")
@@ -87,7 +95,7 @@ def sweep(
         keep = [name.strip() for given in keep for name in given.split(",")]
     elif store is None and out is None and _is_long(problem, len(next(iter(columns.values())))):
         keep = ["terms", "violations", "max_violation"]  # all that is printed
-    check = _check_controls if control else None
+    check = _check_controls if "policy" in chosen else None
     delivery = Delivery(True, block, keep, store, overwrite, scheduler, check)
     try:
         with naming(file):

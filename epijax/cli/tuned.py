@@ -1,12 +1,14 @@
 """Hand a tuning over: as JSON or a short table, and as files."""
 
+import dataclasses
 import json
 from typing import Any
 
 import numpy as np
 
 from ..blocks import take_rows
-from ..declaration.policies import Feedback
+from ..declaration.model import CLOCK
+from ..declaration.policies import Feedback, has_started
 from ..declaration.problem import Problem
 from ..files.output import OutputFolder
 from ..files.policy_file import as_json
@@ -26,7 +28,7 @@ def hand_over(
     tuned: Tuned, report: Comparison | None, folder: OutputFolder | None, as_json: bool
 ) -> int:
     """Save and print `tuned`, with the `report` on unseen scenarios, and return the exit code."""
-    run = simulate(_typical(tuned), tuned.policy)
+    run = _shown(tuned)
     try:
         if folder is not None and tuned.status != "invalid":
             with working("Saving"):
@@ -47,8 +49,27 @@ def _typical(tuned: Tuned) -> Problem:
     return take_rows(spread(tuned.problem, medians), 0) if medians else tuned.problem
 
 
+def _shown(tuned: Tuned) -> Result:
+    """The run of the median scenario, with a timetable's controls as they were tuned.
+
+    Where the scenarios differ in when a control may start, that run leaves some of them out.
+    """
+    run = simulate(_typical(tuned), tuned.policy)
+    if isinstance(tuned.policy, Feedback) or tuned.status == "invalid":
+        return run
+    plan, time = tuned._announced(), np.asarray(run.trajectory.time)
+    pieces = np.searchsorted(plan.time[1:-1], (time[:-1] + time[1:]) / 2)
+    starts = tuned._tuning.seen.starts.min(0)
+    controls = [
+        np.where(has_started(time[:-1], start), plan[name][pieces], own)
+        if name in plan.values
+        else own
+        for (name, own), start in zip(run.trajectory.controls.items(), starts, strict=True)
+    ]
+    return dataclasses.replace(run, _run=run._run._replace(controls=tuple(controls)))
+
+
 def _fields(tuned: Tuned, run: Result, report: Comparison | None) -> dict[str, Any]:
-    """The series are those of the median scenario."""
     names = ("status", "message", "cost", "terms", "max_violation", "violations", "costs", "broken")
     fields = {name: getattr(tuned, name) for name in (*names, "scenarios")}
     fields |= {name: getattr(run.trajectory, name) for name in ("time", "states", "controls")}
@@ -69,7 +90,15 @@ def _summarise(tuned: Tuned, run: Result, report: Comparison | None) -> None:
     terms = [(name, float(value)) for name, value in tuned.terms.items()]
     show_table(("cost", tuned._asked.risk), [*terms, ("total", float(tuned.cost))])
     rooms = sorted(tuned.violations.items(), key=lambda item: -float(item[1]))[:_MOST_ROWS]
-    show_table(("limit", "least room to spare"), [(k, f"{-float(v):z.2%}") for k, v in rooms])
+    columns = {"least room to spare": tuned.violations}
+    if tuned._asked.probability < 1:
+        worst = dict(zip(tuned.violations, tuned._tuning.seen.violations.max(0), strict=True))
+        columns = {"least room, of those bound": tuned.violations, "of all": worst}
+    rows = [(k, *(f"{-float(shares[k]):z.2%}" for shares in columns.values())) for k, _ in rooms]
+    show_table(("limit", *columns), rows)
+    if begins := float(run.problem.parameters.get(CLOCK, 0)):
+        date = f", which is {run.problem.start_date}" if run.problem.start_date else ""
+        say(f"\nTimes count from the scenarios' first state, at the file's time {begins:g}{date}.")
     _show_policy(tuned.policy, run)
     if report is not None:
         say(f"\n{report}")
@@ -100,7 +129,7 @@ def _show_policy(policy: Any, run: Result) -> None:
 def _save(tuned: Tuned, run: Result, report: Comparison | None, folder: OutputFolder) -> None:
     from ..plots import figures
 
-    folder.document("policy", as_json(tuned.policy))
+    folder.document("policy", as_json(tuned))
     folder.table("results", tuned.to_dataframe())
     folder.table("trajectory", run.to_dataframe())
     for stem, figure in figures(tuned.runs()).items():

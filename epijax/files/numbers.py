@@ -133,7 +133,7 @@ def _not_a_number(cells: pd.Series, line: object) -> InputError:
         )
     return Unsettled(
         f"{_place(cells, line)} is not a number. Write a plain number such as 0.25, without a "
-        "unit or %, or leave the cell empty.",
+        "unit or %. An empty cell is a missing value.",
         f"If it marks a missing value, add {option('missing', [cells[line][:60]])}.",
     )
 

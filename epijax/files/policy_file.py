@@ -12,8 +12,10 @@ import jax
 import numpy as np
 
 from ..configuration import is_traced
-from ..declaration.policies import Feedback, Stepwise, Timetable
-from ..declaration.problem import as_floats
+from ..declaration.formula import is_number
+from ..declaration.model import CLOCK
+from ..declaration.policies import Feedback, Stepwise, Timetable, as_schedule
+from ..declaration.problem import Problem, as_floats
 from ..errors import InputError
 from .output import write_atomically
 from .policy_kinds import KINDS, rebuilt
@@ -41,8 +43,8 @@ def save_policy(policy: Any, path: PathLike, *, overwrite: bool = False) -> None
             raise InputError(f"cannot write it ({error.strerror}). Check the folder.") from None
 
 
-def as_json(policy: Any) -> str:
-    policy = getattr(policy, "policy", policy)
+def as_json(given: Any) -> str:
+    policy = getattr(given, "policy", given)
     if not isinstance(policy, Stepwise | Timetable | Feedback) or is_traced(policy):
         raise InputError(f"expected a finished policy or result, not {type(policy).__name__}.")
     if getattr(policy, "pulses", ()):
@@ -54,6 +56,8 @@ def as_json(policy: Any) -> str:
         names = (f.name for f in dataclasses.fields(policy) if f.name != "pulses")
         fields = {name: getattr(policy, name) for name in names}
     document = {"content": _MARK, "format": FORMAT, "kind": kind, **fields}
+    if hasattr(given, "problem") and not isinstance(policy, Feedback):
+        document["begins"] = first_time(given.problem, getattr(given, "scenarios", {}))
     try:
         text = json.dumps(document, default=lambda x: np.asarray(x).tolist(), allow_nan=False)
     except ValueError:
@@ -63,6 +67,26 @@ def as_json(policy: Any) -> str:
     if kind != _OWN:
         rebuilt(kind, json.loads(text))  # refuses the policies of a whole sweep
     return text + "\n"
+
+
+def first_time(problem: Problem, scenarios: Mapping[str, Any]) -> float:
+    """The problem's time at which a run of these scenarios begins, as a rule 0."""
+    return float(np.median(scenarios.get(CLOCK, problem.parameters.get(CLOCK, 0))))
+
+
+def load_policy_for(path: PathLike, problem: Problem, scenarios: Mapping[str, Any]) -> Any:
+    """A saved policy, unless its times count from another day than those of the scenarios."""
+    policy, wanted = load_policy(path), first_time(problem, scenarios)
+    with naming(path):
+        begins = _document(read_text(path, _MEGABYTES)).get("begins", wanted)
+        if not is_number(begins) or abs(begins - wanted) > 1e-6 * (1 + wanted):
+            raise InputError(
+                f"the plan begins at the file's time {begins!r}, and this run at {wanted:g}. Run "
+                "it from the states that it was made for: epijax sweep FILE --job simulate "
+                "--scenarios TABLE --policy POLICY."
+            )
+        as_schedule(problem, policy)  # for its checks
+    return policy
 
 
 def load_policy(path: PathLike, like: Any = None) -> Any:

@@ -54,6 +54,8 @@ def read_schedule(path: PathLike, problem: "Problem", **options: Any) -> "Stepwi
                 "or endless. Give each control a number in every row."
             )
         time = pd.Series(_model_times(table, clock, rows.index, problem), rows.index)
+        if not checked.date:
+            _check_dates(rows, clock, time, problem)
         policy = _policy(table, *_in_order(time, values), problem)
     table.notes.warn(path)
     return policy
@@ -127,6 +129,21 @@ def _model_times(table: Table, clock: list[str], lines: pd.Index, problem: "Prob
     if span:  # a setting for a week or a month holds from its first day
         times = times - pd.to_timedelta(times.day - 1 if span == "month" else 6, unit="D")
     return np.asarray(times_at(problem, times.to_numpy()), float)
+
+
+def _check_dates(rows: pd.DataFrame, clock: list[str], time: pd.Series, problem: "Problem") -> None:
+    """A trajectory's times may count from another day than the problem's, as after a fit."""
+    from ..declaration.calendar import dates_at
+
+    for name in {*matches("date", rows)} - {*clock} if problem.start_date else ():
+        written = pd.to_datetime(rows[name].iloc[0], format="ISO8601", errors="coerce", utc=True)
+        meant = pd.Timestamp(dates_at(problem, time.to_numpy()[:1])[0], tz="UTC")
+        if abs(written - meant) >= pd.Timedelta(days=1):
+            raise InputError(
+                f"line {rows.index[0]}: time {time.iloc[0]:g} is {meant:%Y-%m-%d} in the problem, "
+                f"but the table says {written:%Y-%m-%d}. "
+                f"Choose with --date {name} or --date {clock[0]}."
+            )
 
 
 def _in_order(time: pd.Series, values: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame]:

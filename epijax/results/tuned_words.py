@@ -18,6 +18,8 @@ def explain(tuned: "Tuned") -> str:
     where = "the one scenario" if count == 1 else f"all {count:,} scenarios"
     where = where if kept == count else f"{kept:,} of the {count:,} scenarios"
     keeps = f" It keeps the limits in {where}." if tuned.problem.model.constraints else ""
+    if kept < count:
+        keeps += f" The worst of the others passes one by {100 * float(seen.worst.max()):.3g}%."
     match Status(int(tuned._code)):
         case Status.OPTIMAL:
             return f"A local optimum of its kind, confirmed on a finer integration.{keeps}"
