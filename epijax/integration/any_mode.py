@@ -73,24 +73,20 @@ def _jvp(
 ) -> Any:
     moving = [k for k, change in enumerate(changes) if not isinstance(change, ad.Zero)]
 
-    def with_jacobian(*inputs: Array) -> list[Array]:
+    def jacobian_of(*inputs: Array) -> list[Array]:
         def of_moving(*swapped: Array) -> Sequence[Array]:
             chosen = dict(zip(moving, swapped, strict=True))
             return careful(*(chosen.get(k, value) for k, value in enumerate(inputs)))
 
-        outputs, jacobian = jax.jacfwd(
-            lambda *swapped: (of_moving(*swapped),) * 2, tuple(range(len(moving))), has_aux=True
-        )(*(inputs[k] for k in moving))[::-1]
-        return [*outputs, *(block for row in jacobian for block in row)]
+        jacobian = jax.jacfwd(of_moving, tuple(range(len(moving))))(*(inputs[k] for k in moving))
+        return [block for row in jacobian for block in row]
 
-    both = jax.jit(with_jacobian)
-    found = _any_mode.bind(*values, function=both, careful=both, axes=axes)
-    count = len(found) // (1 + len(moving))
-    blocks = iter(found[count:])
-    tangents = [
-        total(_contract(next(blocks), changes[k], axes) for k in moving) for _ in range(count)
-    ]
-    return found[:count], tangents
+    # The two are apart, so that a checkpoint can leave the Jacobian to the backward pass.
+    outputs = _any_mode.bind(*values, function=careful, careful=careful, axes=axes)
+    slopes = jax.jit(jacobian_of)
+    blocks = iter(_any_mode.bind(*values, function=slopes, careful=slopes, axes=axes))
+    tangents = [total(_contract(next(blocks), changes[k], axes) for k in moving) for _ in outputs]
+    return outputs, tangents
 
 
 def _contract(block: Array, change: Array, axes: int) -> Array:

@@ -71,9 +71,8 @@ def run(integrator: Integrator, problem: Problem, schedule: Schedule, series: bo
     first = begin(model, parameters)
     rows = jnp.arange(time.size - 1) if timetable else None
     inputs: Any = (time[:-1], jnp.diff(time), schedule.values, rows)
-    # In reverse mode, recomputing fixed steps is quicker than storing their stages.
-    again = interval if integrator.steps is None else jax.checkpoint(interval, prevent_cse=False)
-    last, (states, controls) = lax.scan(again, first, inputs)
+    # In reverse mode, recomputing an interval is quicker than storing its stages or its Jacobian.
+    last, (states, controls) = lax.scan(jax.checkpoint(interval, prevent_cse=False), first, inputs)
     states = tuple(jnp.concatenate([a[None], b]) for a, b in zip(first.state, states, strict=True))
 
     final = jnp.argmax(time[1:] >= time[-1] * (1 - 16 * rounding()))  # the last that is not empty
