@@ -132,6 +132,7 @@ class Campaign:
             steps = _power_of_two(np.minimum(needed / 2, min(most, 16)))
         waiting, best = np.ones(len(rows), bool), None
         arrays, doubts = jax.tree.map(np.array, arrays), np.full(len(rows), np.inf)
+        in_vain = np.zeros(len(rows), int)
         while waiting.any():
             first = np.argmax(waiting)
             own = np.flatnonzero(waiting & (steps == steps[first]) & (batches == batches[first]))
@@ -144,12 +145,12 @@ class Campaign:
             if best is None:
                 best = take_rows(result, np.zeros(len(rows), int))
                 best.iterations[:] = 0
-            # Where more steps have not helped, yet more will not.
-            helped = (result.doubt < 0.7 * doubts[own]) | (result.doubt >= HOPELESS)
+            # Across a jump in time the error falls unevenly, so one finer try may be in vain.
+            in_vain[own] += (result.doubt > 0.7 * doubts[own]) & (result.doubt < HOPELESS)
             result.iterations[:] += best.iterations[own]
             set_rows(best, own, result)
 
-            coarse = (result.doubt > 1) & helped & seen.finite[own].all(1)
+            coarse = (result.doubt > 1) & (in_vain[own] < 2) & seen.finite[own].all(1)
             coarse &= self.may_refine and method.steps < most
             doubts[own] = np.where(coarse, result.doubt, np.inf)
             narrow = ~coarse & (result.code == Status.NOT_CONVERGED)
