@@ -57,10 +57,10 @@ def _shown(tuned: Tuned) -> Result:
     run = simulate(_typical(tuned), tuned.policy)
     if isinstance(tuned.policy, Feedback) or tuned.status == "invalid":
         return run
-    plan, time = tuned._announced(), np.asarray(run.trajectory.time)
+    plan, time = tuned._announced(), run.trajectory.time
     pieces = np.searchsorted(plan.time[1:-1], (time[:-1] + time[1:]) / 2)
     starts = tuned._tuning.seen.starts.min(0)
-    controls = [
+    controls: list[Any] = [
         np.where(has_started(time[:-1], start), plan[name][pieces], own)
         if name in plan.values
         else own
