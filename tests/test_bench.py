@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from experiments.bench import gradients, optimization, setups, simulation, svir
+from experiments.bench import gradients, setups, simulation, svir
 from experiments.bench.cases import CASES, as_rows, with_impossible_caps
 from experiments.bench.race import Contender, print_times, race
 from experiments.bench.report import break_even
@@ -71,7 +71,7 @@ def test_diffrax_in_blocks_gives_each_row_its_gradient():
 @pytest.mark.parametrize(
     ("kind", "solver"),
     [("constrained", "fatrop"), slow("constrained", "ipopt")]
-    + [slow(kind, solver) for kind in ("smooth", "bang-bang") for solver in optimization.PEERS],
+    + [slow(kind, solver) for kind in ("smooth", "bang-bang") for solver in ("ipopt", "fatrop")],
 )
 def test_optimising_peers_match_the_judge(kind, solver, tmp_path):
     case, peer = CASES[kind], Shooting(*setups.arguments(kind, solver, tmp_path))
