@@ -15,6 +15,7 @@ from .sharding import Team
 
 # Blocks queued for each thread: enough to go past a slow one, while memory stays bounded.
 _AHEAD = 32
+_ONE_REGISTER = 8
 
 
 def count_rows(tree: Any) -> int:
@@ -59,6 +60,9 @@ def map_evenly(
     function: Callable[[Any, np.ndarray], Any], inputs: Any, size: int, seen: Callable[[Any], None]
 ) -> Any:
     """`map_blocks` for a function whose padding is cheap: every core gets as many real rows."""
+    # In a block of one vector register the last digit can depend on a row's place, so that stays.
+    if size <= _ONE_REGISTER:
+        return map_blocks(function, inputs, size, seen)
     count, threads = count_rows(inputs), len(workers())
     blocks = -(-count // (size * threads)) * threads
     return map_blocks(function, inputs, size, seen, filled=-(-count // max(blocks, 1)) or 1)

@@ -144,9 +144,10 @@ class Rows:
         columns = {name: column[rows] for name, column in self.columns.items()}
         return columns, {name: part(given) for name, given in self.options.items()}
 
-    def chunk(self, first: int, size: int) -> Chunk:
-        start = min(first, len(self) - size)
-        return Chunk(first, first - start, *self.take(slice(start, start + size)))
+    def chunk(self, first: int, size: int, align: int = 1) -> Chunk:
+        """The last chunk reaches back to a multiple of `align`."""
+        start = first if first + size <= len(self) else (len(self) - size) // align * align
+        return Chunk(first, first - start, *self.take(slice(start, first + size)))
 
 
 def _listed(given: Any) -> Any:
