@@ -115,10 +115,10 @@ def test_losing_a_worker_changes_nothing(verb, cluster, tmp_path, monkeypatch):
     options = {"block": 8, **({"policy": HELD} if verb == "simulate" else {})}
     put, chunk, saved, sent, lost = Store.put, chunks.Rows.chunk, [], [], []
 
-    def send(rows, first, size):
+    def send(rows, first, *sizes):
         sent.append(first)
         assert len(sent) - len(saved) <= 4  # two in flight for each worker
-        return chunk(rows, first, size)
+        return chunk(rows, first, *sizes)
 
     def save_and_kill(store, first, outputs):
         saved.append(first)
