@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...configuration import rounding
+from ..interior_point.lanes import pick
 
 _SUFFICIENT, _FLATTER = 1e-4, 0.9
 _MOST_TRIALS = 30
@@ -98,7 +99,7 @@ def _bfgs(evaluate: Evaluate, start: Descent, unfinished: Any) -> Descent:
         length = jnp.where(short > 0, (short + long) / 2, long * jnp.clip(back, 0.1, 0.5))
         length = jnp.where(long < jnp.inf, length, 4 * short)
         again = _Search(search.direction, length, short, long, search.trials + 1)
-        x, point, search = _pick(
+        x, point, search = pick(
             accept, (now.x + step, trial, search_from(direction)), (now.x, now.point, again)
         )
         return Descent(x, point, inverse, now.evaluations + 1), search
@@ -139,7 +140,7 @@ def _with_optax(optimizer: Any, evaluate: Evaluate, start: Descent, unfinished: 
         here = evaluate(x)
         sound = jnp.isfinite(here.value + here.gradient.sum())
         better = (best.evaluations == 0) | (sound & (here.value <= best.point.value))
-        kept, point = _pick(better, (x, here), (best.x, best.point))
+        kept, point = pick(better, (x, here), (best.x, best.point))
         updates, memory = optimizer.update(
             here.gradient, best.memory, x, value=here.value, grad=here.gradient, value_fn=value_of
         )
@@ -151,7 +152,3 @@ def _with_optax(optimizer: Any, evaluate: Evaluate, start: Descent, unfinished: 
         )
 
     return lax.while_loop(lambda carry: unfinished(carry[0]), step, (start, start.x))[0]
-
-
-def _pick(mask: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..interior_point.lanes import pick
 from .task import Method, Task, Variables
 from .verdict import Score, replay
 
@@ -29,7 +30,7 @@ def polish(method: Method, task: Task, arrays: Any) -> Any:
         saves = jnp.where(is_random, score.cost < cost, score.cost <= cost + 1e-9 * jnp.abs(cost))
         better = (excess < violation) | ((excess == violation) & saves)
         found = (trial, score.cost, excess)
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), found, best), None
+        return pick(better, found, best), None
 
     unknown = jnp.full((), jnp.inf)
     first = (variables.values, unknown, unknown)

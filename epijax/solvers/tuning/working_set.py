@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..interior_point.lanes import pick
 from .merit import costs_of
 from .rollout import Course
 
@@ -100,6 +101,6 @@ def recruit(members: Array, shares: Array, urgency: Array, needed: Array) -> Arr
         worst, place = jnp.argmax(outside), jnp.argmin(needed)
         wanted = (outside[worst] > 0) & (needed[place] < jnp.inf)
         joined = members.at[place].set(worst), needed.at[place].set(jnp.inf)
-        return jax.tree.map(lambda a, b: jnp.where(wanted, a, b), joined, carry), None
+        return pick(wanted, joined, carry), None
 
     return lax.scan(admit, (members, jnp.where(shares > 0, jnp.inf, needed)), urgency.T)[0][0]
