@@ -76,9 +76,9 @@ def first_time(problem: Problem, scenarios: Mapping[str, Any]) -> float:
 
 def load_policy_for(path: PathLike, problem: Problem, scenarios: Mapping[str, Any]) -> Any:
     """A saved policy, unless its times count from another day than those of the scenarios."""
-    policy, wanted = load_policy(path), first_time(problem, scenarios)
     with naming(path):
-        begins = _document(read_text(path, _MEGABYTES)).get("begins", wanted)
+        document, wanted = _read(path), first_time(problem, scenarios)
+        policy, begins = _policy(document, None), document.get("begins", wanted)
         if not is_number(begins) or abs(begins - wanted) > 1e-6 * (1 + wanted):
             raise InputError(
                 f"the plan begins at the file's time {begins!r}, and this run at {wanted:g}. Run "
@@ -97,16 +97,20 @@ def load_policy(path: PathLike, like: Any = None) -> Any:
         like: For a policy of your own class, one of the same shape, whose numbers are replaced.
     """
     with naming(path):
-        document = _document(read_text(path, _MEGABYTES))
-        kind = document.get("kind")
-        if kind == _OWN:
-            return _filled(like, document)
-        if not isinstance(kind, str) or kind not in KINDS:
-            raise InputError(f"kind: {kind!r} is not a kind of policy. Save the policy again.")
-        return rebuilt(kind, document)
+        return _policy(_read(path), like)
 
 
-def _document(text: str) -> dict[str, Any]:
+def _policy(document: Mapping[str, Any], like: Any) -> Any:
+    kind = document.get("kind")
+    if kind == _OWN:
+        return _filled(like, document)
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"kind: {kind!r} is not a kind of policy. Save the policy again.")
+    return rebuilt(kind, document)
+
+
+def _read(path: PathLike) -> dict[str, Any]:
+    text = read_text(path, _MEGABYTES)
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
