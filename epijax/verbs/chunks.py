@@ -1,7 +1,7 @@
 """A long sweep in chunks: the unit that is computed at once, sent to a worker, and saved.
 
-Every chunk has the same number of scenarios, the last reaching back into the one before, so all
-run the same compiled code in blocks of the same size.
+The last chunk reaches back into the one before, so that it has at least as many scenarios, and
+all run the same compiled code in blocks of the same size.
 """
 
 import dataclasses
