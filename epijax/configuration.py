@@ -1,5 +1,6 @@
 """Process-wide settings, and what JAX is doing at the moment."""
 
+import dataclasses
 import functools
 import os
 import warnings
@@ -7,29 +8,47 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
+from jax._src import compilation_cache
 from jax.extend.core import get_opaque_trace_state
+
+from .cache import DiskCache, use_disk_cache
+from .errors import InputError
 
 # Compiles each loop as one function. Without it, XLA dispatches every small kernel apart.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=100000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+# Kernels start their threads through POSIX, and set the floating-point mode of these processors.
+_HAS_KERNELS = os.name == "posix" and os.uname().machine in ("x86_64", "amd64", "aarch64", "arm64")
 
+
+@dataclasses.dataclass
+class Settings:
+    """What `configure` chose, beyond JAX's own options."""
+
+    kernels: bool = True
+    cache: Path | None = None
+
+
+SETTINGS = Settings()
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
-def configure(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) -> None:
+def configure(
+    *, float64: bool = True, cache: bool | str | os.PathLike[str] = True, kernels: bool = True
+) -> None:
     """Set JAX up for epijax: double precision, every core, and a compile cache on disk.
 
-    Call it first. The speed settings take effect only before JAX's first computation;
+    Call it first. XLA's speed settings take effect only before JAX's first computation;
     results do not depend on them.
 
     Args:
         float64: Use double precision. Single precision gives looser tolerances.
-        cache: Keep compiled programs between runs: True for `EPIJAX_CACHE` or else the user's
-            cache folder, a path, or False.
+        cache: Keep compiled code between runs: True for `EPIJAX_CACHE` or else the user's cache
+            folder, a path, or False. It takes at most `EPIJAX_CACHE_MB` megabytes, or 1,000.
+        kernels: On a CPU, run models as fused kernels. With False, XLA runs everything, as it
+            does on a GPU. Results differ by rounding only.
     """
     jax.config.update("jax_enable_x64", float64)
     # A sweep feeds each core from a thread of its own; queued dispatch would serialise them.
@@ -37,10 +56,12 @@ def configure(*, float64: bool = True, cache: bool | str | os.PathLike[str] = Tr
     flags = os.environ.get("XLA_FLAGS", "")
     if _EXTRA_OPTIONS not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}{_WHOLE_LOOPS}".strip()
-    if cache is False:
-        jax.config.update("jax_compilation_cache_dir", None)
-    elif cache is not True or jax.config.values["jax_compilation_cache_dir"] is None:
-        _use_cache(_default_cache() if cache is True else Path(cache))
+    if bool(kernels) != SETTINGS.kernels:
+        SETTINGS.kernels = bool(kernels)
+        jax.clear_caches()  # what has been traced holds the earlier choice
+    if cache is not True or SETTINGS.cache is None:
+        folder = None if cache is False else _default_cache() if cache is True else Path(cache)
+        _use_cache(folder, for_xla=cache is not True or not _xla_cache_folder())
 
 
 def _default_cache() -> Path:
@@ -49,28 +70,61 @@ def _default_cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "epijax"
 
 
-def _use_cache(folder: Path) -> None:
+def _xla_cache_folder() -> str | None:
+    return jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+
+
+def _cache_limit() -> int:
+    text = os.environ.get("EPIJAX_CACHE_MB") or "1000"
+    if not (text.isascii() and text.strip().isdigit()):
+        raise InputError(f"EPIJAX_CACHE_MB: expected a whole number of megabytes, not {text!r}.")
+    return int(text) * 10**6
+
+
+def _use_cache(folder: Path | None, for_xla: bool) -> None:
+    """Kernels are kept in `folder`, and so are XLA's programs unless the user keeps those."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        if folder is not None:
+            folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         warnings.warn(
             f"Running without a compile cache: cannot create {folder} ({error.strerror}). "
             "Set EPIJAX_CACHE to a folder that you can write to.",
             stacklevel=3,
         )
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        folder = None
+    SETTINGS.cache = folder
+    use_disk_cache(cache := DiskCache(folder and folder / "compiled", _cache_limit()))
+    if for_xla:
+        jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        compilation_cache.reset_cache()
+        # JAX's own store has no checksums, and no public way to replace it. Should this name
+        # go, JAX falls back on that store.
+        if folder is not None:
+            compilation_cache._cache = cache  # type: ignore[assignment]
+
+
+def uses_kernels() -> bool:
+    """Whether fused kernels are wanted, and can run where JAX computes by default."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return SETTINGS.kernels and _HAS_KERNELS and platform == "cpu"
+
+
+def cpu_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def is_double() -> bool:
     """Whether JAX computes in float64."""
-    return bool(jnp.result_type(float) == np.float64)
+    return jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
 
 def rounding() -> float:
     """The relative spacing of the floats in use."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return 2.0**-52 if is_double() else 2.0**-23
 
 
 def warn_if_single() -> None:

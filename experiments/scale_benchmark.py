@@ -40,7 +40,7 @@ def measure(case: str, count: int) -> Measured:
     import jax
 
     import epijax as ej
-    from epijax.blocks import cpu_cores
+    from epijax.configuration import cpu_cores
 
     ej.configure(cache=False)  # so that the peak includes compiling
     verb, keep, stored = CASES[case]

@@ -58,7 +58,7 @@ def main() -> None:
     if options.repeats < 1:
         parser.error("--repeats: give 1 or more.")
 
-    from epijax.blocks import cpu_cores
+    from epijax.configuration import cpu_cores
 
     print(f"configs/sir_value.toml, {cpu_cores()} cores ({platform.machine()})")
     print(f"jax {version('jax')}; median of {options.repeats} runs")

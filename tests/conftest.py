@@ -6,8 +6,6 @@ import pytest
 import epijax as ej
 
 ej.configure()
-# Small programs add up too, since each module and each worker would compile them again.
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # A suite that is started in the background inherits an ignored Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

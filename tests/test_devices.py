@@ -13,7 +13,7 @@ import pytest
 from decay import GAMMAS, decay, ill, optimum
 
 import epijax as ej
-from epijax.blocks import block_size
+from epijax.runtime.blocks import block_size
 
 HERE = Path(__file__).parent
 # Callbacks into Python and transfers to the host, as StableHLO spells them.
@@ -24,11 +24,11 @@ import json, re, sys
 import jax, numpy as np
 import epijax as ej
 from decay import GAMMAS, HELD, decay
-from epijax.blocks import map_blocks
-from epijax.compiling import compiled
-from epijax.sharding import over_devices
+from epijax.runtime.blocks import map_blocks
+from epijax.runtime.xla import compiled
+from epijax.runtime.sharding import over_devices
 
-ej.configure()
+ej.configure(kernels=False)
 programs, found = [], {}
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **about: event.endswith("backend_compile_duration")
@@ -44,9 +44,9 @@ def halvings(x):
     return jax.lax.while_loop(lambda now: now[0].max() > 1, halve, (x, 0 * x))[1]
 
 fast, sizes = compiled(halvings, static=0), 2.0 ** np.arange(7)
-found["turns"] = map_blocks(lambda x, _: fast(x), sizes, 1, bool).tolist()
+found["turns"] = map_blocks(fast, sizes, 1, bool).tolist()
 
-def uneven(x, _):
+def uneven(x):
     return sum((np.asarray(fast(x)) for _ in range(int(np.log2(x[0])) % 3)), 0 * x)
 
 found["uneven"] = map_blocks(uneven, sizes, 1, bool).tolist()

@@ -17,10 +17,10 @@ import xarray as xr
 from decay import GAMMAS, HELD, decay, ill, optimum, removal, same_results
 
 import epijax as ej
-from epijax import blocks
 from epijax.declaration.structure.ages import Aged
 from epijax.declaration.unknowns import freed
 from epijax.results.outcome import STATUSES
+from epijax.runtime import blocks
 from epijax.store.record import record_of
 from epijax.verbs import chunks
 from epijax.verbs.sample import Sample
@@ -94,7 +94,7 @@ KILLED = """
 import os, signal, sys
 import epijax as ej
 from decay import GAMMAS, HELD, decay, removal
-from epijax import blocks
+from epijax.runtime import blocks
 from epijax.store.zarr_folder import ZarrFolder
 
 def write(folder, name, array, index, values, write=ZarrFolder.write):

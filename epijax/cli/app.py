@@ -16,7 +16,6 @@ from .data import data
 from .example import example
 from .fit import fit
 from .optimize import optimize
-from .options import PROCESS
 from .simulate import simulate
 from .sweep import sweep
 from .terminal import complain
@@ -54,8 +53,7 @@ def _app() -> App:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 for success, 1 if some result is not good, and 2 for bad input."""
-    PROCESS.is_ours = arguments is None
-    if PROCESS.is_ours:
+    if arguments is None:  # the process runs one command, and is no other program that calls this
         # Importing JAX and tracing make many objects and little garbage.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)

@@ -1,6 +1,5 @@
 """The flags that commands share, and how their text becomes values."""
 
-import dataclasses
 import math
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -37,22 +36,11 @@ Out = Annotated[str | None, Parameter(help="A folder for CSV tables and PNG figu
 Json = Annotated[bool, Parameter(help="Print one object of strict JSON.", show_default=False)]
 
 
-@dataclasses.dataclass
-class _Process:
-    is_ours: bool = False  # it runs one command, and is not another program that calls `main`
-
-
-PROCESS = _Process()
-
-
 def set_up() -> None:
     """Configure JAX."""
-    from ..compiling import store_programs
     from ..configuration import configure
 
     configure()
-    if PROCESS.is_ours:
-        store_programs()
 
 
 def open_problem(file: str, settings: list[str] | None) -> "Problem":

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import take_rows
 from ..declaration.model import CLOCK
 from ..declaration.policies import Feedback, has_started
 from ..declaration.problem import Problem
@@ -17,6 +16,7 @@ from ..policies import BangBang, Threshold
 from ..results.comparison import Comparison
 from ..results.result import Result
 from ..results.tuned import Tuned
+from ..runtime.blocks import take_rows
 from ..verbs.simulate import simulate
 from .report import plain
 from .terminal import complain, say, show_table, working

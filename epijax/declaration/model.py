@@ -146,7 +146,7 @@ class Model:
         return parameters
 
     def pack(self, values: Any) -> Scalars:
-        return tuple(values)
+        return tuple(jnp.unstack(values) if isinstance(values, Array) and len(values) else values)
 
     def unpack(self, packed: Scalars) -> Scalars:
         return packed

@@ -190,6 +190,15 @@ def with_fields(problem: Problem, **fields: Any) -> Problem:
     return copy
 
 
+def with_model(model: Model, parameters: Any, horizon: Any, earliest_end: Any) -> Problem:
+    """A problem with no grid and no calendar, unchecked: enough to run a schedule."""
+    problem = object.__new__(Problem)
+    fields = (model, 1, parameters, horizon, earliest_end, "day", None)
+    for field, value in zip(dataclasses.fields(Problem), fields, strict=True):
+        object.__setattr__(problem, field.name, value)
+    return problem
+
+
 def as_floats(tree: Any) -> Any:
     """Every number as an array of one type, so that 1, 1.0 and jnp.ones(()) compile alike."""
     dtype = jnp.result_type(float)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from ..blocks import count_rows
+from ..runtime.blocks import count_rows
 from .model import initial_name
 from .problem import Problem, as_floats, with_fields
 from .resumed import arrays_for, rescaled, resumable, wholes

@@ -12,9 +12,8 @@ from jax import Array, lax
 
 from ..declaration.model import Constraint, Scalars, Scope, total
 from ..declaration.problem import Problem, with_fields
-from ..integration.interval import watched
-from ..integration.runge_kutta import Tsit5
-from ..integration.step import Stretch
+from ..integrate.extrema import watched
+from ..integrate.step import ControlInterval
 
 
 class Layout(NamedTuple):
@@ -41,9 +40,9 @@ def prepared(problem: Problem) -> Problem:
     return with_fields(problem, parameters=problem.model.prepare(problem.parameters))
 
 
-def stretch_of(problem: Problem, start: Array, length: Array, controls: Array) -> Stretch:
+def stretch_of(problem: Problem, start: Array, length: Array, controls: Array) -> ControlInterval:
     model = problem.model
-    return Stretch(
+    return ControlInterval(
         model, model.compartments, problem.parameters, model.pack(controls), start, length
     )
 
@@ -97,7 +96,7 @@ def solve_adjoint(problem: Problem, layout: Layout, controls: Array) -> Adjoint:
             def half(x: Array, k: Array) -> tuple[Array, Any]:
                 x += nudge[k]
                 after, _ = stretch.step(
-                    Tsit5(),
+                    "tsit5",
                     lambda scope: running_parts(problem, layout.final, scope),
                     pack(x),
                     k * length / 2,

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..configuration import is_double
 from ..declaration.problem import Problem, as_floats
-from ..integration.interval import watched
-from ..integration.run import Run
+from ..integrate.extrema import watched
+from ..integrate.rollout import Rollout
 from .adjoint import Layout, prepared, solve_adjoint, stretch_of
 from .hamiltonian import Hamiltonian
 from .prices import Prices
@@ -43,7 +43,7 @@ class Cells(NamedTuple):
 
 class Examination(NamedTuple):
     problem: Problem
-    run: Run
+    run: Rollout
     prices: Prices
     interval: np.ndarray  # of each step
     points: Points
@@ -61,7 +61,7 @@ class Examination(NamedTuple):
         return float(sum(abs(term) for term in self.run.terms))
 
 
-def lay_out(run: Run, prices: Prices, pieces: int) -> tuple[Layout, Prices, np.ndarray]:
+def lay_out(run: Rollout, prices: Prices, pieces: int) -> tuple[Layout, Prices, np.ndarray]:
     """Steps that respect the plan's times and the prices' nodes: padded, bare, and controls."""
     time = np.asarray(run.time)
     own = time / time[-1]
@@ -89,7 +89,7 @@ def lay_out(run: Run, prices: Prices, pieces: int) -> tuple[Layout, Prices, np.n
     )
 
 
-def examine(problem: Problem, run: Run, prices: Prices) -> Examination:
+def examine(problem: Problem, run: Rollout, prices: Prices) -> Examination:
     """Follow a run on steps fine enough to reproduce its states and cost."""
     run, intervals = jax.tree.map(np.asarray, run), len(run.time) - 1
     pairs = zip(run.terms, problem.model.terms, strict=True)

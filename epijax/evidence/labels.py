@@ -4,7 +4,7 @@ import numpy as np
 
 from ..configuration import is_double
 from ..declaration.model import Term
-from ..solvers.interior_point.confirmation import usual_accuracy
+from ..optimization.ipm.verification import usual_accuracy
 from .examine import Examination
 from .prices import watched_parts
 

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..configuration import is_double
-from ..declaration.model import Constraint, Model, Term
+from ..declaration.model import Constraint, Model
 from ..declaration.problem import Problem
-from ..integration.run import Run
-from ..solvers.interior_point.block import Optimum
-from ..solvers.interior_point.transcription import Transcription
+from ..integrate.rollout import Rollout
+from ..optimization.ipm.solve import Optimum
+from ..optimization.ipm.transcription import Transcription
 
 
 class Prices(NamedTuple):
     """The cost of one unit of excess. A path constraint's, or a peak's, lies in lumps over time.
 
-    Columns follow `integration.interval.watched`: peaks, then path constraints.
+    Columns follow `integrate.extrema.watched`: peaks, then path constraints.
     """
 
     nodes: np.ndarray  # (steps + 1,) fractions of the horizon
@@ -34,7 +34,8 @@ class Prices(NamedTuple):
         nodes = np.asarray(optimum.mesh.nodes)
         lengths = np.diff(nodes)
         steps = np.count_nonzero(lengths > 0)
-        sizes = optimum.numbers.sizes
+        sizes = dict(zip(model.constraints, optimum.numbers.constraint_scales, strict=True))
+        sizes |= dict(zip(form.peaks, optimum.numbers.peak_scales, strict=True))  # type: ignore[arg-type]
 
         def natural(duals: Any, size: Any) -> np.ndarray:
             # The barrier leaves a trace of a multiplier, mu / slack, on rows with room to spare.
@@ -44,12 +45,11 @@ class Prices(NamedTuple):
         columns = watched_parts(model)
         lumps = np.zeros((2, steps, len(columns)))
         for k, row in enumerate(form.rows):
-            size = (optimum.numbers.peak_sizes if isinstance(row, Term) else sizes)[row.name]
-            found = lengths[:steps] * natural(optimum.duals.steps[:steps, k], size)
+            found = lengths[:steps] * natural(optimum.multipliers.steps[:steps, k], sizes[row])
             lumps[int(k < len(form.watched)), :, columns.index(row)] = found
         final = [
-            natural(dual, sizes[limit.name])
-            for dual, limit in zip(optimum.duals.final, form.final_rows, strict=True)
+            natural(dual, sizes[limit])
+            for dual, limit in zip(optimum.multipliers.final, form.final_rows, strict=True)
         ]
         return cls(nodes[: steps + 1], lumps[0], lumps[1], np.array(final, float))
 
@@ -66,7 +66,7 @@ def watched_parts(model: Model) -> list[Any]:
     return [*model.terms_of("peak"), *model.constraints_of("path")]
 
 
-def pinned(problem: Problem, run: Run) -> list[Constraint]:
+def pinned(problem: Problem, run: Rollout) -> list[Constraint]:
     """The constraints that hold their controls on one bound throughout, as a budget of 0 does.
 
     Any large enough multiplier does that, so the solver's is not the price of more room.

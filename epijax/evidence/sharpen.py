@@ -7,9 +7,9 @@ import numpy as np
 
 from ..configuration import is_double
 from ..declaration.problem import Problem
-from ..integration.run import Run
-from ..solvers.interior_point.block import Solved
-from ..solvers.interior_point.survey import Start
+from ..integrate.rollout import Rollout
+from ..optimization.ipm.initialization import Start
+from ..optimization.ipm.solve import Solved
 from ..solvers.recovery import Campaign
 from ..status import Status
 from .arcs import ON_BOUND, spans_of
@@ -114,7 +114,7 @@ def _start(found: Examination, pieces: np.ndarray, room: int) -> Start:
     return Start.at(grid, np.pad(controls, ((0, spare), (0, 0)), "edge"), time[-1], level)
 
 
-def _trim(run: Run) -> Run:
+def _trim(run: Rollout) -> Rollout:
     """Without the empty intervals that pad the grid."""
     count = np.count_nonzero(np.diff(run.time) > 0)
     time, states = jax.tree.map(lambda x: x[: count + 1], (run.time, run.states))

@@ -8,7 +8,7 @@ import numpy as np
 from ..declaration.model import Constraint
 from ..declaration.problem import Problem, with_fields
 from ..declaration.ranges import settings
-from ..integration.run import along
+from ..integrate.rollout import along
 from ..results.grouped import tightest
 from ..results.labelled import concrete
 from ..results.result import Result

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import compiled
 from ..declaration.expression import parse
 from ..declaration.policies import Schedule, even_times, observable
 from ..declaration.problem import Problem, as_floats
 from ..errors import InputError, suggest
-from ..integration.interval import Integrator
-from ..integration.run import along, run
+from ..integrate.attempt import Integrator
+from ..integrate.rollout import along, rollout
+from ..runtime.xla import compiled
 
 
 def check_observed(problem: Problem, observed: Sequence[str]) -> None:
@@ -46,7 +46,7 @@ def unchecked_course(problem: Problem, observed: tuple[str, ...]) -> Array:
 
 
 def _follow(observed: tuple[str, ...], problem: Problem) -> Any:
-    idle = run(Integrator(), problem, Schedule(even_times(problem), {}))
+    idle = rollout(Integrator(), problem, Schedule(even_times(problem), {}))
     return along(problem, lambda now: read(now, observed), idle.time, idle.states, idle.controls)
 
 

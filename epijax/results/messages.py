@@ -7,11 +7,11 @@ from ..declaration.model import Constraint, Scope
 from ..declaration.problem import Problem, faults
 from ..declaration.ranges import leaves_range, settings
 from ..declaration.structure.model import StructuredModel
-from ..integration.run import Run
+from ..integrate.rollout import Rollout
 from ..status import Status
 
 
-def explain(problem: Problem, run: Run, status: Status, optimised: bool) -> str:
+def explain(problem: Problem, run: Rollout, status: Status, optimised: bool) -> str:
     """The message of one scenario."""
     match status:
         case Status.INVALID | Status.INACCURATE if text := _too_sharp(problem, run):
@@ -43,7 +43,7 @@ def explain(problem: Problem, run: Run, status: Status, optimised: bool) -> str:
     return " ".join([opening, *notes, *outside_bounds(problem, run), *_negative(problem, run)])
 
 
-def outside_bounds(problem: Problem, run: Run) -> list[str]:
+def outside_bounds(problem: Problem, run: Rollout) -> list[str]:
     """A sentence for each control that leaves its range."""
     notes, acts = [], np.diff(run.time) > 0
     for k in np.flatnonzero(leaves_range(problem, run.time, run.controls)):
@@ -54,7 +54,7 @@ def outside_bounds(problem: Problem, run: Run) -> list[str]:
     return notes
 
 
-def _too_sharp(problem: Problem, run: Run) -> str:
+def _too_sharp(problem: Problem, run: Rollout) -> str:
     """A sentence, if the age grid is to blame."""
     model = problem.model
     if not isinstance(model, StructuredModel) or not model.structure.ages or faults(problem):
@@ -70,7 +70,7 @@ def _too_sharp(problem: Problem, run: Run) -> str:
     )
 
 
-def _negative(problem: Problem, run: Run) -> list[str]:
+def _negative(problem: Problem, run: Rollout) -> list[str]:
     model = problem.model
     population = max(float(np.max(np.abs(state))) for state in run.states)
     return [
@@ -81,7 +81,7 @@ def _negative(problem: Problem, run: Run) -> list[str]:
     ]
 
 
-def _not_finite(run: Run) -> str:
+def _not_finite(run: Rollout) -> str:
     lost = ~np.all(np.isfinite(np.stack(run.states)), axis=0)
     where = f"The state by t = {run.time[np.argmax(lost)]:.6g}" if lost.any() else "A cost or limit"
     return (
@@ -90,7 +90,7 @@ def _not_finite(run: Run) -> str:
     )
 
 
-def _infeasible(problem: Problem, run: Run) -> str:
+def _infeasible(problem: Problem, run: Rollout) -> str:
     # The closest plan levels the constraints that conflict; the others are not to blame.
     broken = _broken(problem, run, 0.9 * max(map(float, run.violations)))
     which = "this limit" if len(broken) == 1 else "these limits together"
@@ -101,7 +101,7 @@ def _infeasible(problem: Problem, run: Run) -> str:
     )
 
 
-def _broken(problem: Problem, run: Run, threshold: float) -> list[str]:
+def _broken(problem: Problem, run: Rollout, threshold: float) -> list[str]:
     return [
         _breach(problem, limit, float(excess), float(share))
         for limit, excess, share in zip(

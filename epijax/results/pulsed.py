@@ -10,8 +10,8 @@ from ..configuration import is_traced
 from ..declaration.policies import Stepwise
 from ..declaration.problem import Problem
 from ..declaration.pulses import faults, priced
-from ..integration.jumps import Jumps
-from ..integration.run import Run
+from ..integrate.impulses import Jumps
+from ..integrate.rollout import Rollout
 from .result import Result
 
 
@@ -53,7 +53,7 @@ class PulsedResult(Result):
         return self._run.jumps[0]
 
 
-def simulated(problem: Problem, run: Run, code: Array) -> Result:
+def simulated(problem: Problem, run: Rollout, code: Array) -> Result:
     """The result of one simulation or many, with pulses or without."""
     if not run.jumps:
         return Result(problem, run, code)

@@ -12,7 +12,7 @@ from ..configuration import is_traced
 from ..declaration.policies import Stepwise
 from ..declaration.problem import Problem
 from ..errors import InputError, suggest
-from ..integration.run import Run, along
+from ..integrate.rollout import Rollout, along
 from ..status import Status
 from .messages import explain
 from .outcome import Outcome
@@ -34,7 +34,7 @@ class Trajectory(eqx.Module):
     """
 
     _problem: Problem
-    _run: Run
+    _run: Rollout
 
     @property
     def time(self) -> Array:
@@ -61,7 +61,7 @@ class Trajectory(eqx.Module):
 def evaluate(trajectory: Trajectory, read: Any) -> Any:
     """`read(scope)` at each of the n + 1 times, for every scenario."""
 
-    def one(problem: Problem, run: Run) -> Any:
+    def one(problem: Problem, run: Rollout) -> Any:
         return along(problem, read, run.time, run.states, run.controls)
 
     for _ in trajectory.time.shape[:-1]:
@@ -77,7 +77,7 @@ class Result(Outcome):
     """
 
     problem: Problem
-    _run: Run
+    _run: Rollout
     _code: Any
     iterations: Any = None  # of the optimiser; None for a simulation
     _optimum: Any = None  # the solver's own view of one plan, for the evidence

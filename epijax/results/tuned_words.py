@@ -70,8 +70,8 @@ def _name(tuned: "Tuned", k: int) -> str:
 
 
 def _fault(tuned: "Tuned", k: int) -> str:
-    from ..blocks import take_rows
     from ..declaration.spread import spread
+    from ..runtime.blocks import take_rows
 
     row = {name: np.asarray(column)[k : k + 1] for name, column in tuned.scenarios.items()}
     problem = take_rows(spread(tuned.problem, row), 0) if row else tuned.problem

@@ -11,7 +11,7 @@ from ..declaration.problem import Problem, as_floats, with_fields
 from ..declaration.ranges import settings
 from ..declaration.remaining import accounts, after, counted
 from ..declaration.sight import Sight
-from ..integration.run import Run
+from ..integrate.rollout import Rollout
 from .courses import by_name, courses
 from .resolve import resolve
 
@@ -21,7 +21,7 @@ Past = dict[Constraint | Term, np.ndarray]
 class Record(NamedTuple):
     """The truth under the controls that were applied, and a flag for each scenario and solve."""
 
-    run: Run
+    run: Rollout
     code: np.ndarray
     failed: np.ndarray
     relaxed: np.ndarray
@@ -92,7 +92,7 @@ class ClosedLoop:
 
     def _truth_until(
         self, now: int, plan: np.ndarray
-    ) -> tuple[Run, np.ndarray, tuple[np.ndarray, ...]]:
+    ) -> tuple[Rollout, np.ndarray, tuple[np.ndarray, ...]]:
         """The truth cannot go beyond its own ranges, whatever the planner asks."""
         low, high = (settings(self.truth, end)[:, None] for end in ("min", "max"))
         controls = {
@@ -104,7 +104,7 @@ class ClosedLoop:
         return courses(counted(self.truth), time, controls, self.block, readings)
 
 
-def _accounts_of(many: Problem, run: Run, wanted: Past) -> Past:
+def _accounts_of(many: Problem, run: Rollout, wanted: Past) -> Past:
     """What a run of `counted(many)` spent and reached, for those of `wanted` that it has."""
     model = many.model
     found = {(t.name, str(t.kind)): v for t, v in zip(model.terms, run.terms, strict=False)}

@@ -5,12 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..blocks import block_size, map_blocks
-from ..compiling import compiled
 from ..declaration.policies import Schedule
 from ..declaration.problem import Problem, as_floats, is_valid
-from ..integration.interval import Integrator
-from ..integration.run import Run, run
+from ..integrate.attempt import Integrator
+from ..integrate.rollout import Rollout, rollout
+from ..runtime.fused import Fused
 from ..status import Status
 
 
@@ -20,37 +19,29 @@ def courses(
     controls: dict[str, np.ndarray],
     block: int | None = None,
     readings: tuple[Any, ...] = (),
-) -> tuple[Run, np.ndarray, tuple[np.ndarray, ...]]:
+) -> tuple[Rollout, np.ndarray, tuple[np.ndarray, ...]]:
     """Each scenario's run and its status, and the formulas in `readings` at its last time.
 
     Controls that are left out rest. The terms of an invalid run are not voided.
     """
     count = len(many.horizon)
     inputs = as_floats((many, np.broadcast_to(time, (count, time.shape[-1])), controls))
-    size = block or block_size(count, on_cpu=128, on_accelerator=4096)
-    return map_blocks(lambda rows, _: _block(readings, *rows), inputs, size, lambda _: None)
+    return _course.map(readings, *inputs, block=block)
 
 
-def _rows(readings: tuple[Any, ...], *inputs: Any) -> Any:
-    def one(problem: Problem, time: Any, controls: dict[str, Any]) -> Any:
-        model, parameters = problem.model, problem.parameters
-        outcome = run(Integrator(), problem, Schedule(time, controls))
-        code = jax.numpy.select(
-            [~is_valid(problem) | ~outcome.finite, ~outcome.accurate],
-            [int(Status.INVALID), int(Status.INACCURATE)],
-            int(Status.OK),
-        )
-        state, rest = [x[-1] for x in outcome.states], model.setting("rest", parameters)
-        return (
-            outcome,
-            code,
-            tuple(map(model.scope(parameters, time[-1], state, rest).of, readings)),
-        )
-
-    return jax.vmap(one)(*inputs)
+def _one(readings: tuple[Any, ...], problem: Problem, time: Any, controls: dict[str, Any]) -> Any:
+    model, parameters = problem.model, problem.parameters
+    outcome = rollout(Integrator(), problem, Schedule(time, controls))
+    code = jax.numpy.select(
+        [~is_valid(problem) | ~outcome.finite, ~outcome.accurate],
+        [int(Status.INVALID), int(Status.INACCURATE)],
+        int(Status.OK),
+    )
+    state, rest = [x[-1] for x in outcome.states], model.setting("rest", parameters)
+    return outcome, code, tuple(map(model.scope(parameters, time[-1], state, rest).of, readings))
 
 
-_block = compiled(_rows, static=1)
+_course = Fused(_one, static=1)
 
 
 def by_name(problem: Problem, plan: np.ndarray) -> dict[str, np.ndarray]:

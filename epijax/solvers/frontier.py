@@ -6,16 +6,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..blocks import repeat_rows, take_rows
 from ..configuration import is_double
 from ..declaration.model import Term
 from ..declaration.problem import Problem, as_floats
 from ..declaration.weighed import weighed
-from ..integration.run import Run
+from ..integrate.rollout import Rollout
+from ..optimization.ipm.initialization import Start
+from ..optimization.ipm.solve import COLD, WARM
+from ..runtime.blocks import repeat_rows, take_rows
 from ..status import Status
 from .courses import courses
-from .interior_point.block import COLD, WARM
-from .interior_point.survey import Start
 from .multistart import interleave, ranking
 from .recovery import Campaign
 
@@ -23,7 +23,7 @@ from .recovery import Campaign
 class Points(NamedTuple):
     """Plans, as runs of the user's own problem."""
 
-    run: Run
+    run: Rollout
     code: np.ndarray
     place: np.ndarray  # (points, 2): the sum of the other terms, and the second
 

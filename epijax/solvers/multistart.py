@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..blocks import count_rows, take_rows
 from ..declaration.problem import Problem
-from ..integration.run import Run
+from ..integrate.rollout import Rollout
+from ..optimization.ipm.initialization import Start
+from ..optimization.ipm.solve import WARM, Solved
+from ..runtime.blocks import count_rows, take_rows
 from ..status import Status
-from .interior_point.block import WARM, Solved
-from .interior_point.survey import Start
 
 # The strength in each quarter of the time, and the duration: the shapes that optima tend to have.
 _SHAPES = (
@@ -55,7 +55,7 @@ def scatter(like: Start, count: int) -> list[Start]:
     return starts
 
 
-def continued(like: Start, run: Run, share: Any = 1.0) -> Start:
+def continued(like: Start, run: Rollout, share: Any = 1.0) -> Start:
     """A warm start from each scenario's `run`, which is cut off at a `share` of its duration."""
     controls = np.stack(run.controls, -1) if run.controls else like.controls
     if np.any(share < 1):
@@ -66,7 +66,7 @@ def continued(like: Start, run: Run, share: Any = 1.0) -> Start:
     return like._replace(controls=controls, end=end, level=np.full_like(like.level, WARM))
 
 
-def settled_by(run: Run) -> np.ndarray:
+def settled_by(run: Rollout) -> np.ndarray:
     """For each scenario, the share of its duration after which no state moves any more."""
     moving = np.zeros(run.time.shape, bool)
     for x in run.states:
@@ -120,7 +120,7 @@ def distinct(problem: Problem, solved: Solved) -> np.ndarray:
     return np.array(kept, int)
 
 
-def _differ(a: Run, b: Run, widths: np.ndarray) -> bool:
+def _differ(a: Rollout, b: Rollout, widths: np.ndarray) -> bool:
     """Controls that are of no consequence differ freely, so the cost or the states must too."""
     gaps = [
         np.max(np.abs(u - v)) / w for u, v, w in zip(a.controls, b.controls, widths, strict=True)

@@ -8,19 +8,19 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..blocks import block_size, count_rows, map_evenly, repeat_rows, set_rows, take_rows
-from ..compiling import compiled
 from ..configuration import is_double
-from ..declaration.problem import Problem, as_floats, with_fields
-from ..integration.run import Run
+from ..declaration.problem import Problem, as_floats
+from ..integrate.rollout import Rollout
+from ..optimization.ipm.initialization import Start
+from ..optimization.ipm.mesh_refinement import KINKED_STEPS
+from ..optimization.ipm.solve import COLD, Solved, solve
+from ..optimization.ipm.transcription import Scenario, Transcription
+from ..optimization.ipm.verification import SolveOptions, usual_accuracy
+from ..runtime.blocks import count_rows, repeat_rows, set_rows, take_rows
 from ..status import Status
-from .interior_point.block import COLD, Solved, solve_block
-from .interior_point.confirmation import Limits, usual_accuracy
-from .interior_point.refinement import KINKED_STEPS
-from .interior_point.survey import Start
-from .interior_point.transcription import Transcription
 from .multistart import coarsened, continued, interleave, scatter, settled_by, shaped
 
 ITERATIONS = 600
@@ -29,28 +29,16 @@ PATIENT = 1e7
 _HASTY = 1e3
 _MOST_STEPS = 2**17
 _MOST_STEPS_IN_BLOCK = 2**19
+_FEW = 8  # scenarios
 _OTHER_STARTS = 4
 _COARSE = 24  # intervals
 _DISTINCT = 1e-3  # of the cost: the tolerance of the limits moves one optimum by about as much
-
-_solve_block = compiled(solve_block, static=2)
-
-
-def _solve_lean(*arguments: Any) -> Solved:
-    return solve_block(*arguments)._replace(optimum=None)
-
-
-_solve_block_lean = compiled(_solve_lean, static=2)
 
 
 def first_capacity(problem: Problem, intervals: int, roomy: bool) -> int:
     """Mesh steps enough for most problems. Unused ones cost a few scenarios next to nothing."""
     extra = 2 * KINKED_STEPS if problem.model.kinked else 0
     return extra + (max(2048, 8 * intervals) if roomy else max(256, 2 * intervals))
-
-
-def lanes_for(count: int) -> int:
-    return block_size(count, on_cpu=256, on_accelerator=4096)
 
 
 @dataclasses.dataclass
@@ -151,7 +139,7 @@ class Campaign:
         self._continue(rows[idle], run, shares[idle], margin=2 * usual_accuracy())
 
     def _continue(
-        self, rows: np.ndarray, run: Run, share: Any = 1.0, margin: float = _DISTINCT
+        self, rows: np.ndarray, run: Rollout, share: Any = 1.0, margin: float = _DISTINCT
     ) -> None:
         if len(rows):
             self._retry(rows, continued(take_rows(self.start, rows), run, share), margin)
@@ -177,27 +165,31 @@ class Campaign:
         counted: bool = False,
     ) -> Solved:
         """One start for each row, with as much room for its mesh as it needs."""
-        inputs, intervals = (take_rows(self.problem, rows), start), start.controls.shape[1]
-        size = self.block or lanes_for(count_rows(self.start))
-        solve = _solve_block if self.keep_optimum else _solve_block_lean
-        capacity = first_capacity(self.problem, intervals, roomy=size <= 8)
-
-        def block(inputs: tuple[Problem, Start], real: np.ndarray) -> Solved:
-            # Padding is marked invalid, so that no time goes into it.
-            problem = with_fields(inputs[0], horizon=np.where(real, inputs[0].horizon, np.nan))
-            asked = [self.tolerance, self.accuracy or usual_accuracy(), ITERATIONS, patience]
-            limits = Limits(*np.outer(asked, np.ones(len(real))))
-            return solve(form, capacity, problem, inputs[1], as_floats(limits))
+        inputs, count = (Scenario.of(take_rows(self.problem, rows)), start), count_rows(self.start)
+        capacity = first_capacity(
+            self.problem, start.controls.shape[1], roomy=(self.block or count) <= _FEW
+        )
+        asked = (self.tolerance, self.accuracy or usual_accuracy(), ITERATIONS, patience)
+        options = as_floats(SolveOptions(*asked))
 
         def seen(solved: Solved) -> None:
             if counted:
                 self.advance(int(np.sum(solved.code == Status.OPTIMAL)))
 
-        found = map_evenly(block, inputs, size, seen)
+        def solve_all(inputs: Any, among: int) -> Solved:
+            fixed = (form, capacity, self.keep_optimum, options)
+            if self.keep_optimum:
+                return jax.tree.map(
+                    lambda x: np.array(x)[None], solve(*fixed, *take_rows(inputs, 0))
+                )
+            return solve.map(*fixed, *inputs, shared=1, block=self.block, among=among, seen=seen)
+
+        found = solve_all(inputs, count)
         while capacity < _MOST_STEPS and len(again := np.flatnonzero(found.full)):
             capacity = min(8 * capacity, _MOST_STEPS)
-            size = min(size, max(1, _MOST_STEPS_IN_BLOCK // capacity))
-            rerun = map_evenly(block, take_rows(inputs, again), size, seen)
+            rerun = solve_all(
+                take_rows(inputs, again), min(count, _MOST_STEPS_IN_BLOCK // capacity)
+            )
             found = _merge(found, again, rerun, np.ones(len(again), bool))
         return found
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..blocks import take_rows
 from ..declaration.model import Constraint, Scalars, Scope, Term
 from ..declaration.problem import Problem, as_floats
 from ..declaration.ranges import settings
 from ..declaration.remaining import softened
+from ..optimization.ipm.initialization import Start
+from ..optimization.ipm.solve import COLD, WARM
+from ..optimization.ipm.transcription import Numbers, Transcription
+from ..runtime.blocks import take_rows
 from ..status import Status
 from .courses import by_name, courses
-from .interior_point.block import COLD, WARM
-from .interior_point.survey import Start
-from .interior_point.transcription import Numbers, Transcription
 from .recovery import Campaign
 
 # The price of passing a limit throughout by the whole of its bound, in typical costs.
@@ -108,14 +108,15 @@ class _WithFloors(Transcription):
     def row(
         self,
         numbers: Numbers,
-        z: Scalars,
+        ceilings: Scalars,
         scope: Scope,
         row: Constraint | Term,
         integral: Any = None,
     ) -> Array:
         if not isinstance(row, Term):
-            return super().row(numbers, z, scope, row, integral)
+            return super().row(numbers, ceilings, scope, row, integral)
         both: Any = row.formula
         height = scope.of(both.parts[isinstance(row, _Floor)])
-        share = (height - self._ceilings(z)[self.peaks.index(row)]) / numbers.peak_sizes[row.name]
+        k = self.peaks.index(row)
+        share = (height - ceilings[k]) / numbers.peak_scales[k]
         return jnp.where(height == -jnp.inf, -1.0, share)

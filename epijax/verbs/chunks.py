@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..blocks import take_rows, workers
 from ..declaration.policies import Stepwise
 from ..declaration.problem import Problem, with_fields
 from ..declaration.spread import Scenarios, spread
 from ..results.outputs import AnySelection, Outputs, Selection, check_alike
 from ..results.result import Result
+from ..runtime.blocks import take_rows, workers
 from .jobs import JOBS, Advance
 from .optimize import optimize
 from .simulate import simulate

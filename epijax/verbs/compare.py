@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..blocks import count_rows, take_rows
 from ..configuration import is_double
 from ..declaration.formula import is_number
 from ..declaration.policies import Feedback, Stepwise, as_schedule
@@ -19,6 +18,7 @@ from ..errors import InputError
 from ..results.comparison import Comparison, Entry, Scores
 from ..results.replanned import Replanned
 from ..results.result import Result
+from ..runtime.blocks import count_rows, take_rows
 from ..status import TOLERANCE
 from .batches import check_batch, check_block
 from .optimize import check_options, optimize

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..blocks import count_rows
 from ..configuration import is_traced
 from ..declaration.model import initial_name
 from ..declaration.problem import Problem, as_floats
 from ..declaration.resumed import resumable, wholes
 from ..declaration.spread import Scenarios, spread, with_columns
 from ..errors import InputError
+from ..runtime.blocks import count_rows
 from .scenarios import as_scenarios
 
 

@@ -6,12 +6,10 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..blocks import take_rows
 from ..configuration import is_staging, is_traced
 from ..declaration.counts import whole
 from ..declaration.formula import is_number
@@ -22,8 +20,10 @@ from ..declaration.readout import readout
 from ..declaration.structure.model import base_of
 from ..declaration.unknowns import freed
 from ..errors import InputError, suggest
+from ..integrate.solvers import Solver
 from ..results.fit import Fit
 from ..results.fits import Fits
+from ..runtime.blocks import take_rows
 from ..solvers.fitting.noise import Noise
 from ..solvers.fitting.predict import Design, Observed, Setup
 from ..solvers.fitting.search import Study, Task, search
@@ -44,7 +44,7 @@ def fit(
     policy: PolicyLike = None,
     starts: int = 8,
     seed: int = 0,
-    solver: str | diffrax.AbstractSolver = "tsit5",
+    solver: Solver = "tsit5",
 ) -> Any:
     """Find the unknowns of greatest likelihood, and say how well the data determine them.
 

@@ -11,8 +11,8 @@ from ..errors import InputError
 from ..evidence.examine import lay_out
 from ..evidence.forward_backward import forward_backward
 from ..evidence.prices import Prices
+from ..optimization.ipm.verification import usual_accuracy
 from ..results.result import Result
-from ..solvers.interior_point.confirmation import usual_accuracy
 from ..status import Status
 from .simulate import simulate
 from .starts import as_start

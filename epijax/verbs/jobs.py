@@ -7,20 +7,19 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..blocks import block_size, map_blocks, repeat_rows, take_rows
-from ..compiling import compiled
 from ..declaration.policies import Stepwise, as_schedule
 from ..declaration.problem import Problem
 from ..declaration.pulses import as_pulses
 from ..errors import InputError
-from ..integration.interval import Integrator
-from ..integration.lanes import in_lanes
+from ..integrate.attempt import Integrator
 from ..results.pulsed import simulated
 from ..results.result import Result
+from ..runtime.blocks import repeat_rows, take_rows
+from ..runtime.fused import Fused
 from ..solvers.multistart import ranking
 from ..status import TOLERANCE
 from .optimize import METHODS, as_result, check_options, optimize, solve_starts
-from .simulate import choose_integrator, simulate, simulate_schedule
+from .simulate import choose_integrator, judged_rollout, simulate
 from .starts import all_starts, is_one_each
 from .tune import tune, tune_all
 
@@ -71,12 +70,14 @@ def _simulate_all(
     # What all scenarios share is not written out for each.
     common_plan = series and alike and _is_common(problem, shared) and not common[1]
     static = (integrator, bool(alike), series, bool(common_plan), structure, tuple(leaves))
-    size = block or block_size(len(many.horizon), _cpu_block(problem, series), 65536)
-    run, code = map_blocks(
-        lambda rows, _: _simulate_block(static, arrays, *rows),
-        (many, policy if own else None),
-        size,
-        lambda done: advance(len(done[1])),
+    run, code = _simulate_each.map(
+        static,
+        arrays,
+        many,
+        policy if own else None,
+        shared=1,
+        block=block,
+        seen=lambda done: advance(len(done[1])),
     )
     if common_plan:
         time, controls = repeat_rows((shared.time, _controls(problem, shared)), len(code))
@@ -95,32 +96,21 @@ def _controls(problem: Problem, schedule: Any) -> tuple[np.ndarray, ...]:
     return tuple(np.array(schedule.values[name]) for name in problem.model.controls)
 
 
-def _cpu_block(problem: Problem, series: bool) -> int:
-    """Enough scenarios to outweigh a call, unless the model is large or their series would be."""
-    if len(problem.model.compartments) > 16:
-        return 256
-    return 1024 if series else 4096
-
-
-def _simulate_rows(
+def _simulate_row(
     static: tuple[Integrator, bool, bool, bool, Any, Any],
     arrays: Any,
-    problems: Problem,
-    policies: Any,
+    problem: Problem,
+    own: Stepwise | None,
 ) -> Any:
     integrator, alike, series, common_plan, structure, leaves = static
     shared, pulses = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
-
-    def one(problem: Problem, own: Stepwise | None) -> Any:
-        schedule = shared if alike else as_schedule(problem, shared if own is None else own)
-        result = simulate_schedule(integrator, problem, schedule.with_pulses(pulses), series)
-        run: Any = result._run
-        return run._replace(time=None, controls=None) if common_plan else run, result._code
-
-    return in_lanes(one)(problems, policies)
+    schedule = shared if alike else as_schedule(problem, shared if own is None else own)
+    run: Any
+    run, code = judged_rollout(integrator, problem, schedule.with_pulses(pulses), series)
+    return run._replace(time=None, controls=None) if common_plan else run, code
 
 
-_simulate_block = compiled(_simulate_rows, static=1)
+_simulate_each = Fused(_simulate_row, static=1, registers=2, blocks=(256, 65536))
 # Each takes the problem, its scenarios along a first axis, a block size, and a progress callback.
 JOBS: tuple[tuple[Any, Callable[..., Any]], ...] = (
     (optimize, _optimize_all),

@@ -7,15 +7,15 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from ..blocks import repeat_rows, take_rows
 from ..configuration import is_double, is_staging, is_traced
 from ..declaration.formula import is_number
 from ..declaration.policies import PolicyLike
 from ..declaration.problem import Problem, as_floats, check_problem
 from ..errors import InputError, suggest
+from ..optimization.ipm.initialization import Start
+from ..optimization.ipm.solve import Solved
 from ..results.result import Result
-from ..solvers.interior_point.block import Solved
-from ..solvers.interior_point.survey import Start
+from ..runtime.blocks import repeat_rows, take_rows
 from ..solvers.multistart import distinct, interleave, ranking
 from ..solvers.recovery import Campaign
 from ..solvers.traced import solve

@@ -6,11 +6,11 @@ from ..configuration import is_double
 from ..errors import InputError
 from ..evidence.examine import examine
 from ..evidence.prices import Prices, pinned
+from ..optimization.ipm.initialization import Start
+from ..optimization.ipm.sensitivity import cost_gradient
+from ..optimization.ipm.solve import WARM, Solved
 from ..results.report import Report
 from ..results.result import Result, check_single
-from ..solvers.interior_point.block import WARM, Solved
-from ..solvers.interior_point.implicit import cost_gradient
-from ..solvers.interior_point.survey import Start
 from ..solvers.recovery import Campaign
 from ..status import TOLERANCE, Status
 
@@ -56,7 +56,7 @@ def sensitivities(result: Result) -> dict[str, float]:
     names = result.problem.model.parameters
     if not _is_optimum(result) or (solved := solved_near(result)).code != Status.OPTIMAL:
         return dict.fromkeys(names, np.nan)
-    slopes = cost_gradient(result.problem, solved.optimum).parameters
+    slopes = cost_gradient(result.problem, solved.optimum)
     model = result.problem.model
     bounds = (name for limit in pinned(result.problem, result._run) for name in limit.bound.names)
     unknown = model.event_times | model.inputs(bounds)

@@ -6,7 +6,7 @@ from ..evidence.cut import cut_at_switches
 from ..evidence.examine import examine
 from ..evidence.prices import Prices
 from ..evidence.sharpen import accuracy, sharpen
-from ..integration.interval import Integrator
+from ..integrate.attempt import Integrator
 from ..results.result import Result
 from .optimize import as_result
 from .pontryagin import solved_near

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..blocks import count_rows, repeat_rows
 from ..declaration.formula import FormulaLike, is_number
 from ..declaration.model import CLOCK
 from ..declaration.policies import as_schedule
@@ -17,9 +16,10 @@ from ..declaration.resumed import resumable
 from ..declaration.sight import Sight
 from ..declaration.spread import spread
 from ..errors import InputError
+from ..optimization.ipm.solve import solve
 from ..results.replanned import Replanned
+from ..runtime.blocks import count_rows, repeat_rows
 from ..solvers.closed_loop import ClosedLoop
-from ..solvers.recovery import lanes_for
 from ..status import TOLERANCE, Status
 from .batches import check_batch, check_block
 from .optimize import check_options
@@ -75,7 +75,9 @@ def replan(
     many = spread(truth, given)
     count = count_rows(many)
     planner = _briefed(repeat_rows(problem, count), many, sight.known)
-    loop = ClosedLoop(planner, many, sight, time, float(tolerance), block or lanes_for(count))
+    loop = ClosedLoop(
+        planner, many, sight, time, float(tolerance), block or solve.block_size(count)
+    )
     with progress_bar("replan", len(turns), progress) as advance:
         run, code, failed, relaxed = loop.run(turns, lambda: advance(1))
 

@@ -3,22 +3,24 @@
 from collections.abc import Sequence
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from ..compiling import compiled
+from ..configuration import is_traced
 from ..declaration.counts import whole
 from ..declaration.policies import PolicyLike, Schedule, as_schedule
 from ..declaration.problem import Problem, as_floats, check_problem, is_valid
 from ..declaration.pulses import Pulse, as_pulses, faults, priced, requirements
 from ..errors import InputError
-from ..integration.interval import MAX_STEPS, Integrator
-from ..integration.run import run
-from ..integration.runge_kutta import as_solver
+from ..integrate.adaptive import MAX_STEPS
+from ..integrate.attempt import Integrator
+from ..integrate.rollout import Rollout, rollout
+from ..integrate.solvers import Solver, check_solver
 from ..results.pulsed import simulated, tidied
 from ..results.result import Result
+from ..runtime.fused import Fused
 from ..status import Status
 
 
@@ -27,7 +29,7 @@ def simulate(
     policy: PolicyLike = None,
     *,
     pulses: Sequence[Pulse] = (),
-    solver: str | diffrax.AbstractSolver = "tsit5",
+    solver: Solver = "tsit5",
     steps: int | None = None,
 ) -> Result:
     """Run a policy, and report its trajectory, its cost and how each limit fares.
@@ -56,31 +58,35 @@ def simulate(
     return tidied(simulate_schedule(integrator, problem, schedule))
 
 
-def choose_integrator(
-    solver: str | diffrax.AbstractSolver = "tsit5", steps: int | None = None
-) -> Integrator:
+def choose_integrator(solver: Solver = "tsit5", steps: int | None = None) -> Integrator:
     """Check the options of `simulate`."""
     return Integrator(
-        as_solver(solver), None if steps is None else whole("steps", steps, 1, MAX_STEPS)
+        check_solver(solver), None if steps is None else whole("steps", steps, 1, MAX_STEPS)
     )
 
 
-def simulate_schedule(
-    integrator: Integrator, problem: Problem, schedule: Schedule, series: bool = True
-) -> Result:
-    """`simulate`, for checked arguments. Without `series`, it has the last state alone."""
+def simulate_schedule(integrator: Integrator, problem: Problem, schedule: Schedule) -> Result:
+    """`simulate`, for checked arguments."""
     arrays, fixed = eqx.partition(schedule, eqx.is_array)
     # Flattened, a policy can be hashed even if it holds lists or dicts.
     leaves, structure = jax.tree.flatten(fixed.feedback)
-    return _simulate(integrator, (structure, tuple(leaves)), series, problem, arrays)
+    found = (problem, *_simulate(integrator, (structure, tuple(leaves)), problem, arrays))
+    return simulated(*(found if is_traced(found) else jax.device_put(found)))
 
 
 def _simulate_one(
-    integrator: Integrator, fixed: Any, series: bool, problem: Problem, arrays: Schedule
-) -> Result:
+    integrator: Integrator, fixed: Any, problem: Problem, arrays: Schedule
+) -> tuple[Rollout, Array]:
     feedback = eqx.combine(arrays.feedback, jax.tree.unflatten(*fixed))
     schedule = Schedule(arrays.time, arrays.values, feedback, arrays.pulses)
-    outcome = run(integrator, priced(problem, schedule.pulses), schedule, series)
+    return judged_rollout(integrator, problem, schedule)
+
+
+def judged_rollout(
+    integrator: Integrator, problem: Problem, schedule: Schedule, series: bool = True
+) -> tuple[Rollout, Array]:
+    """A rollout and its status. Without `series`, it has the last state alone."""
+    outcome = rollout(integrator, priced(problem, schedule.pulses), schedule, series)
     valid = is_valid(problem)
     for holds, _ in requirements(problem, schedule.pulses, schedule.time[-1]):
         valid &= holds
@@ -91,7 +97,7 @@ def _simulate_one(
         [int(Status.INVALID), int(failure), int(Status.INACCURATE)],
         int(Status.OK),
     )
-    return simulated(problem, outcome.voided(code == Status.INVALID), code)
+    return outcome.voided(code == Status.INVALID), code
 
 
-_simulate = compiled(_simulate_one, static=3)
+_simulate = Fused(_simulate_one, static=2)

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..blocks import repeat_rows
 from ..configuration import is_double
 from ..declaration.policies import Stepwise, as_schedule
 from ..declaration.problem import Problem, as_floats
 from ..errors import InputError
+from ..optimization.ipm.initialization import Start
+from ..optimization.ipm.solve import COLD, WARM
 from ..results.result import Result
-from ..solvers.interior_point.block import COLD, WARM
-from ..solvers.interior_point.survey import Start
+from ..runtime.blocks import repeat_rows
 from ..solvers.multistart import scatter
 from .simulate import simulate
 

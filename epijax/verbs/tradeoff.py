@@ -1,12 +1,12 @@
 """`tradeoff`: how much of one cost must be paid for less of another."""
 
-from ..blocks import repeat_rows
 from ..declaration.counts import whole
 from ..declaration.problem import Problem, as_floats
 from ..errors import InputError, suggest
+from ..optimization.ipm.solve import solve
 from ..results.tradeoff import Compromise, Tradeoff
+from ..runtime.blocks import repeat_rows
 from ..solvers.frontier import Frontier, dominated
-from ..solvers.recovery import lanes_for
 from ..status import TOLERANCE, Status
 from .batches import check_batch, check_block
 from .optimize import check_options
@@ -52,7 +52,7 @@ def tradeoff(
 
     problem = as_floats(problem)
     # All passes share one size of block, and so one compiled program.
-    block = block or lanes_for(8 if points <= 32 else 2 * points)
+    block = block or solve.block_size(8 if points <= 32 else 2 * points)
     found = Frontier(problem, terms[second], float(tolerance), block).trace(points)
     plans = Compromise(repeat_rows(problem, len(found.code)), found.run, found.code)
     beaten = dominated(found.place, found.code) & (found.code == Status.OPTIMAL)

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..blocks import count_rows, repeat_rows, take_rows
 from ..configuration import is_staging, is_traced
 from ..declaration.counts import whole
 from ..declaration.formula import is_number
@@ -21,6 +20,7 @@ from ..errors import InputError
 from ..policies.bounded import Bounded
 from ..policies.timetables import Steps
 from ..results.tuned import Asked, Tuned
+from ..runtime.blocks import count_rows, repeat_rows, take_rows
 from ..solvers.tuning.campaign import STRENGTHS, Campaign, tune_once
 from ..solvers.tuning.task import Method, Task, split
 from ..status import TOLERANCE

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...configuration import rounding
-from ...integration.any_mode import call_any_mode
-from ...integration.lanes import pick
-from ...integration.runge_kutta import Tsit5
+from ...integrate.runge_kutta import Tsit5
+from ...runtime.primitives import with_any_derivative
+from ...runtime.trees import pick
 from .final_size import Numbers, final_size, rise, slopes
 
 _MAX_STEPS = 20_000
@@ -37,7 +37,7 @@ class Optimum(NamedTuple):
 
 def optimum(p: Numbers, S: Array, I: Array) -> Optimum:
     """The cheaper of `campaign` and doing nothing."""
-    return call_any_mode(lambda inputs, _: _optimum(*inputs), (p, S, I))
+    return with_any_derivative(_optimum, p, S, I)
 
 
 def _optimum(p: Numbers, S: Array, I: Array) -> Optimum:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...configuration import rounding
-from ...integration.any_mode import call_any_mode
+from ...runtime.primitives import with_any_derivative
 from .campaign import Optimum, campaign, implicit
 from .final_size import Numbers, final_size, rise, slopes
 
@@ -16,7 +16,7 @@ from .final_size import Numbers, final_size, rise, slopes
 def critical_ratio(p: Numbers) -> Array:
     """r_crit, (52) and (88): d zeta / dS where full vaccination grazes its level on S + I = 1."""
 
-    def compute(p: Numbers, differentiated: bool) -> Array:
+    def compute(p: Numbers) -> Array:
         def turning(S: Array) -> Array:
             return rise(p, S, 1 - S)
 
@@ -24,12 +24,12 @@ def critical_ratio(p: Numbers) -> Array:
         S = implicit(turning, low)
         return jnp.where(p.k > 1, slopes(p, S, 1 - S)[0], jnp.inf)
 
-    return call_any_mode(compute, p)
+    return with_any_derivative(compute, p)
 
 
 def tie(p: Numbers, I: Array) -> tuple[Array, Optimum]:
     """The S at which a campaign costs just as much as doing nothing, or NaN: (71) and (97)."""
-    return call_any_mode(lambda inputs, _: _tie(*inputs), (p, I))
+    return with_any_derivative(_tie, p, I)
 
 
 def _tie(p: Numbers, I: Array) -> tuple[Array, Optimum]:

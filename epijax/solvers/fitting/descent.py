@@ -10,8 +10,8 @@ import numpy as np
 import optimistix as optx
 from jax import Array, lax
 
-from ...compiling import compiled
 from ...configuration import is_double, rounding
+from ...runtime.xla import compiled
 from .noise import residuals
 from .predict import Design, Setup, predict
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...blocks import map_blocks
-from ...compiling import compiled
 from ...declaration.model import Model, Term
 from ...declaration.policies import Schedule
 from ...declaration.problem import Problem, as_floats, is_valid, with_fields
-from ...integration.interval import MAX_STEPS, Integrator, Progress, begin, cross
-from ...integration.step import Stretch
+from ...integrate.adaptive import MAX_STEPS
+from ...integrate.attempt import Integrator, IntegratorState
+from ...integrate.interval import integrate_interval
+from ...integrate.step import ControlInterval
+from ...runtime.fused import Fused
 
 # Wide bounds allow absurd rates, and a run with those would hold up its whole batch.
 STEP_BUDGET = 20_000
-_BLOCK = 64
 
 
 class Observed(NamedTuple):
@@ -80,20 +80,24 @@ def predict(design: Design, setup: Setup, values: Array, stop: Any = 0) -> Predi
     def decide(t: Array, state: Any, held: Any) -> Any:
         return model.pack(schedule.controls(problem, t, state, held))
 
-    def interval(carry: tuple[Progress, Any], inputs: Any) -> Any:
+    def interval(carry: tuple[IntegratorState, Any], inputs: Any) -> Any:
         (progress, before), (start, end, decides, held) = carry, inputs
         controls = jax.tree.map(
             lambda new, old: jnp.where(decides, new, old),
             decide(start, progress.state, held),
             before,
         )
-        stretch = Stretch(model, model.compartments, parameters, controls, start, end - start)
-        after = cross(design.integrator, stretch, progress)
+        stretch = ControlInterval(
+            model, model.compartments, parameters, controls, start, end - start
+        )
+        after = integrate_interval(design.integrator, stretch, progress)
         scope, totals = stretch.scope(end - start, after.state), iter(after.integrals)
         read = [next(totals) if s.incidence else scope.of(s.formula) for s in design.series]
         return (after, controls), (jnp.stack(read), after.state)
 
-    first = begin(model, parameters)._replace(attempts=jnp.zeros(()) + MAX_STEPS - STEP_BUDGET)
+    first = IntegratorState.at_start(model, parameters)._replace(
+        attempts=jnp.zeros(()) + MAX_STEPS - STEP_BUDGET
+    )
     opening = decide(setup.time[0], first.state, {u: v[0] for u, v in setup.held.items()})
     starts = jnp.concatenate([setup.time[:1], setup.time[:-1]])
     inputs = (starts, setup.time, setup.decides, setup.held)
@@ -120,13 +124,7 @@ def _counting(model: Model, series: tuple[Observed, ...]) -> Model:
 def predict_many(design: Design, setup: Setup, values: np.ndarray, stop: Any = 0) -> Prediction:
     """`predict` for each row of `values`, in NumPy arrays."""
     rows = (as_floats(values), np.broadcast_to(np.int32(stop), len(values)))
-    return map_blocks(
-        lambda block, _: _predict_block(design, setup, *block), rows, _BLOCK, lambda _: None
-    )
+    return fused_predict.map(design, setup, *rows, shared=1)
 
 
-def _predict_rows(design: Design, setup: Setup, values: Array, stops: Array) -> Prediction:
-    return jax.vmap(lambda row, stop: predict(design, setup, row, stop))(values, stops)
-
-
-_predict_block = compiled(_predict_rows, static=1)
+fused_predict = Fused(predict, static=1, blocks=(64, 64))

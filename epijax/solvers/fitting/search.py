@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...blocks import block_size, map_blocks, set_rows, take_rows
 from ...configuration import is_double
 from ...declaration.curves import Curve
 from ...declaration.problem import Problem, as_floats
 from ...declaration.unknowns import Free
+from ...runtime.blocks import block_size, map_blocks, set_rows, take_rows
 from .descent import Box, Landing, Lane, aim, descend_block
 from .noise import Noise
 from .predict import Design, Setup, predict_many
@@ -105,7 +105,7 @@ def _enough() -> float:
 def _descend_all(task: Task, lanes: Lane, size: int) -> Landing:
     shared = (task.design, task.setup, as_floats(task.box), task.noise.counts)
     rows = as_floats(lanes)._replace(rough=lanes.rough)
-    found = map_blocks(lambda block, _: descend_block(*shared, block), rows, size, lambda _: None)
+    found = map_blocks(lambda block: descend_block(*shared, block), rows, size)
     return Landing(*(np.array(part, float) for part in found))
 
 

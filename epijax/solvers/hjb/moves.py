@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...declaration.model import Scalars
-from ...integration.maxima import largest
+from ...integrate.extrema import largest
 from .grid import Grid
 from .system import FAR, SLACK, STRIDE, System
 

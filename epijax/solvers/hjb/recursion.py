@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...compiling import compiled
 from ...declaration.model import Scalars
 from ...declaration.policies import has_started
+from ...runtime.xla import compiled
 from .grid import Grid
 from .menu import Menu
 from .moves import Landing, choose, hold, land, travel

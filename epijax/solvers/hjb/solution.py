@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...compiling import compiled
 from ...declaration.model import CLOCK, Scalars
 from ...declaration.policies import Feedback
-from ...integration.lanes import pick
+from ...runtime.trees import pick
+from ...runtime.xla import compiled
 from .grid import Grid
 from .menu import Menu
 from .moves import Move, choose, hold, land, travel

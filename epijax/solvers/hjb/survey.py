@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...compiling import compiled
 from ...declaration.policies import has_started
 from ...errors import InputError
+from ...runtime.xla import compiled
 from .grid import Span
 from .system import STRIDE, System, reads, spreading
 

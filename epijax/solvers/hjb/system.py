@@ -13,9 +13,8 @@ from ...configuration import rounding
 from ...declaration.model import Constraint, Model, Scalars, Scope, total
 from ...declaration.problem import Problem
 from ...declaration.ranges import settings
-from ...integration.maxima import largest
-from ...integration.runge_kutta import RK4
-from ...integration.step import Stretch
+from ...integrate.extrema import largest
+from ...integrate.step import ControlInterval
 
 SLACK = 1e-6  # an excess this small is rounding
 FAR = 50.0  # stands for an infinite excess, which could not be interpolated
@@ -55,9 +54,9 @@ class System(eqx.Module):
             for k in range(len(self.dropped))
         )
 
-    def _stretch(self, u: Any, t: Any, length: Any) -> Stretch:
+    def _stretch(self, u: Any, t: Any, length: Any) -> ControlInterval:
         carried = self.states + self.dropped
-        return Stretch(self.model, carried, self.problem.parameters, tuple(u), t, length)
+        return ControlInterval(self.model, carried, self.problem.parameters, tuple(u), t, length)
 
     def scope(self, x: Scalars, u: Any, t: Any) -> Scope:
         return self._stretch(u, t, 0.0).scope(0.0, (*x, *self.others(x)))
@@ -78,7 +77,7 @@ class System(eqx.Module):
     def step(self, x: Scalars, u: Any, t: Any, length: Any) -> tuple[Scalars, Array]:
         """The state after one step, and what the step costs."""
         after, _ = self._stretch(u, t, length).step(
-            RK4(), lambda scope: (self.cost("running", scope),), (*x, *self.others(x)), 0.0, length
+            "rk4", lambda scope: (self.cost("running", scope),), (*x, *self.others(x)), 0.0, length
         )
         return after.state[: len(x)], after.integrals[0]
 

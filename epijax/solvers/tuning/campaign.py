@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...blocks import count_rows, map_blocks, set_rows, take_rows
-from ...compiling import compiled
 from ...errors import InputError
 from ...policies.threshold import Threshold
 from ...policies.timetables import Announced
+from ...runtime.blocks import count_rows, map_blocks, set_rows, take_rows
+from ...runtime.xla import compiled
 from ...status import Status
 from .polish import polish
 from .rounds import Found, run_rounds
@@ -58,7 +58,6 @@ def _for_rows(function: Callable[..., Any]) -> Callable[..., Any]:
             return jax.vmap(own)(*inputs)
         return jax.tree.map(lambda x: x[None], own(*jax.tree.map(lambda x: x[0], inputs)))
 
-    rows.__qualname__ += function.__name__  # a stored program is found by it
     return compiled(rows, static=1)
 
 
@@ -98,9 +97,7 @@ class Campaign:
 
     def _map(self, function: Any, method: Method, rows: np.ndarray, *inputs: Any) -> Any:
         everything = (take_rows(self.tasks, rows), *inputs)
-        return map_blocks(
-            lambda own, _: function(method, own), everything, self.block, lambda _: None
-        )
+        return map_blocks(functools.partial(function, method), everything, self.block)
 
     def _replay(self, rows: np.ndarray, arrays: Any) -> Replay:
         # It does not depend on the steps, and must not compile again when they change.

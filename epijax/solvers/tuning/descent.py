@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...configuration import rounding
-from ...integration.lanes import pick
+from ...runtime.trees import pick
 
 _SUFFICIENT, _FLATTER = 1e-4, 0.9
 _MOST_TRIALS = 30

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...integration.lanes import pick
+from ...runtime.trees import pick
 from .task import Method, Task, Variables
 from .verdict import Score, replay
 

@@ -10,10 +10,9 @@ from ...declaration.kinks import SMOOTHING
 from ...declaration.model import Model, Scalars, total
 from ...declaration.policies import Schedule, as_schedule
 from ...declaration.problem import Problem
-from ...integration.interval import integrated
-from ...integration.maxima import watched
-from ...integration.runge_kutta import RK4
-from ...integration.step import Stretch
+from ...integrate.attempt import integrated
+from ...integrate.extrema import watched
+from ...integrate.step import ControlInterval
 from ...policies.bounded import Bounded
 
 
@@ -56,17 +55,17 @@ def _course(
     parameters = {**model.prepare(problem.parameters), SMOOTHING: smoothing}
     jumpy = _can_jump(model)
 
-    def step(stretch: Stretch, carry: tuple[Scalars, Scalars], k: Array) -> Any:
+    def step(stretch: ControlInterval, carry: tuple[Scalars, Scalars], k: Array) -> Any:
         state, totals = carry
         begin, end = k * stretch.length / steps, (k + 1) * stretch.length / steps
-        after, _ = stretch.step(RK4(), lambda scope: integrated(model, scope), state, begin, end)
+        after, _ = stretch.step("rk4", lambda scope: integrated(model, scope), state, begin, end)
         totals = tuple(map(jnp.add, totals, after.integrals))
         return (after.state, totals), watched(model, stretch.scope(end, after.state))
 
     def interval(carry: Any, inputs: Any) -> Any:
         start, length, held = inputs
         controls = model.pack(schedule.controls(problem, start, carry[0], held))
-        stretch = Stretch(model, model.compartments, parameters, controls, start, length)
+        stretch = ControlInterval(model, model.compartments, parameters, controls, start, length)
         opening = watched(model, stretch.scope(0.0, carry[0]))
         if steps == 1:
             carry, seen = step(stretch, carry, jnp.zeros(()))

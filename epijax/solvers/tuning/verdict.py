@@ -9,8 +9,8 @@ from jax import Array
 from ...configuration import is_double
 from ...declaration.policies import Feedback
 from ...declaration.problem import Problem, is_valid
-from ...integration.interval import Integrator
-from ...integration.run import run
+from ...integrate.attempt import Integrator
+from ...integrate.rollout import rollout
 from ...policies.bounded import Bounded
 from ...policies.neural import Neural
 from ...policies.threshold import Threshold
@@ -51,7 +51,7 @@ def replay(method: Method, scenarios: Problem, arrays: Any) -> Replay:
     schedule = schedule_for(scenarios, policy)
 
     def one(problem: Problem) -> Replay:
-        found = run(Integrator(), problem, schedule)
+        found = rollout(Integrator(), problem, schedule)
         terms, violations, sizes = (
             jnp.array(values, float) for values in (found.terms, found.violations, found.sizes)
         )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...integration.lanes import pick
+from ...runtime.trees import pick
 from .merit import costs_of
 from .rollout import Course
 

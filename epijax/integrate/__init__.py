@@ -1,0 +1,1 @@
+"""Integration of one scenario: a step, a control interval, and a whole policy."""

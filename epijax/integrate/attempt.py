@@ -1,0 +1,140 @@
+"""One attempted step of a rollout: what it adds, and how wrong that may be."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..configuration import is_double
+from ..declaration.model import Model, Parameters, Scalars, Scope
+from ..runtime.trees import vector
+from .extrema import largest, watch, watched
+from .solvers import Solver, as_diffrax
+from .step import ControlInterval, Step, Stepper
+
+
+@dataclasses.dataclass(frozen=True)
+class Integrator:
+    """A solver, and either a fixed number of `steps` an interval or steps that adapt."""
+
+    solver: Solver = "tsit5"
+    steps: int | None = None
+
+    @property
+    def tolerance(self) -> float:
+        """The relative error allowed in one step."""
+        return 1e-7 if is_double() else 1e-5
+
+
+class IntegratorState(NamedTuple):
+    """What a rollout carries from one step to the next. Every field is a float."""
+
+    state: Scalars
+    integrals: Scalars  # running costs, then integral constraints
+    maxima: Scalars  # peak costs, then the excess of each path constraint
+    magnitudes: Scalars  # the largest size that each of those has had
+    step: Array  # the length to try next
+    attempts: Array
+    accurate: Array  # 1 or 0
+
+    @classmethod
+    def at_start(cls, model: Model, parameters: Parameters) -> "IntegratorState":
+        zero = jnp.zeros(())
+        integrals = len(model.terms_of("running") + model.constraints_of("integral"))
+        maxima = len(model.terms_of("peak") + model.constraints_of("path"))
+        return cls(
+            model.pack(model.initial_state(parameters)),
+            (zero,) * integrals,
+            (zero - jnp.inf,) * maxima,
+            (zero,) * maxima,
+            step=zero + jnp.inf,
+            attempts=zero,
+            accurate=zero + 1,
+        )
+
+    def then(self, added: "IntegratorState") -> "IntegratorState":
+        """This followed by `added`, whose integrals and maxima are of its own span alone."""
+        return added._replace(
+            integrals=tuple(map(jnp.add, self.integrals, added.integrals)),
+            maxima=tuple(map(_later_maximum, self.maxima, added.maxima)),
+        )
+
+
+def _later_maximum(earlier: Array, later: Array) -> Array:
+    """A tie goes to `later`: of a peak at a switch on the grid, only that side moves with it."""
+    return jnp.where((earlier > later) | jnp.isnan(earlier), earlier, later)
+
+
+def integrated(model: Model, scope: Scope) -> Scalars:
+    """The quantities behind `IntegratorState.integrals`."""
+    costs = [scope.of(term.formula) for term in model.terms_of("running")]
+    return (*costs, *(scope.of(limit.quantity) for limit in model.constraints_of("integral")))
+
+
+class Attempt(NamedTuple):
+    added: IntegratorState
+    errors: Array  # of the state, the integrals and the maxima
+    sizes: Array  # what each is measured against
+    probe: Scalars
+
+
+def attempt_step(
+    integrator: Integrator,
+    interval: ControlInterval,
+    before: IntegratorState,
+    first: Array,
+    last: Array,
+    probe: Scalars = (),
+) -> Attempt:
+    """A step between two fractions of the interval.
+
+    A `probe` is a perturbation of the state. It is carried along, and its error counts too.
+    """
+    model, state, tolerance = interval.model, before.state, integrator.tolerance
+    begin, end, count = first * interval.length, last * interval.length, len(before.integrals)
+    # Errors are relative, since a prevalence of 1e-9 decides when the next wave comes.
+    old = lax.stop_gradient(jnp.abs(vector(state)))
+    floor = jnp.max(old) * (1e-13 if is_double() else 1e-9) + 1e-30
+    solver = as_diffrax(integrator.solver, (tolerance, tolerance * floor))
+    stepper = Stepper(
+        interval, solver, lambda at: integrated(model, at) + watched(model, at), state
+    )
+
+    def advance(state: Scalars) -> tuple[Step, Step]:
+        after, error = stepper.step(state, begin, end)
+        if error is None:
+            return after, jax.tree.map(
+                jnp.subtract, after, stepper.two_halves(state, begin, end)[1]
+            )
+        return after, error
+
+    errors, sizes = [], []
+    if probe:
+        (after, error), changes = jax.jvp(advance, (state,), (probe,))
+        moved, strayed = (lax.stop_gradient(change.state) for change in changes)
+        drift, size = largest(map(jnp.abs, strayed)), largest(map(jnp.abs, probe + moved)) + 1e-3
+        lost = ~jnp.isfinite(size) | jnp.isnan(drift)
+        errors, sizes, probe = [jnp.where(lost, 0, 0.1 * drift)], [jnp.where(lost, 1, size)], moved
+    else:
+        after, error = advance(state)
+    curves = watch(interval, state, after, begin, end, count)
+    magnitudes = tuple(
+        jnp.maximum(earlier, lax.stop_gradient(curve.magnitude))
+        for earlier, curve in zip(before.magnitudes, curves, strict=True)
+    )
+    # The cubic through a step's ends is a little less accurate than the step.
+    errors += [*error.state, *error.integrals[:count], *(0.1 * curve.error for curve in curves)]
+    sizes += [
+        model.error_sizes(interval.carried, (old + jnp.abs(vector(after.state))) / 2) + floor,
+        jnp.abs(vector(before.integrals)) + jnp.abs(vector(after.integrals[:count])) + 1e-30,
+        vector(magnitudes) + 1e-30,
+    ]
+    added = before._replace(
+        state=after.state,
+        integrals=after.integrals[:count],
+        maxima=tuple(curve.top for curve in curves),
+        magnitudes=magnitudes,
+    )
+    return Attempt(added, *lax.stop_gradient((jnp.abs(vector(errors)), vector(sizes))), probe)

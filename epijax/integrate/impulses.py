@@ -1,0 +1,126 @@
+"""Pulses within a run. Each takes an interval of no length, so both its sides are reported."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..configuration import rounding
+from ..declaration.model import Model, Scalars, Scope
+from ..declaration.policies import Schedule
+from ..declaration.problem import Problem
+from ..declaration.pulses import TERM, Pulses, Settings, settings
+
+if TYPE_CHECKING:
+    from .rollout import Rollout
+
+
+class Jumps(NamedTuple):
+    """What the pulses of a run did. Each array has a value for each pulse."""
+
+    pulses: Pulses
+    rows: Array  # where the trajectory has the state before it; the next row is the state after
+    moved: Array
+    shortfall: Array
+
+
+class ImpulseSchedule(NamedTuple):
+    """The pulses of a run, with their numbers and their intervals."""
+
+    pulses: Pulses
+    numbers: Settings
+    rows: Array
+
+    def apply(self, model: Model, row: Array, state: Scalars) -> Scalars:
+        """The packed state after the pulse that takes interval `row`, if one does."""
+        held = dict(zip(model.compartments, model.unpack(state), strict=True))
+        for k, pulse in enumerate(self.pulses):
+            moved = jnp.where(self.rows[k] == row, self._transfer(k, held)[0], 0)
+            if pulse.source is not None:
+                held[pulse.source] = held[pulse.source] - moved
+            if pulse.target is not None:
+                held[pulse.target] = held[pulse.target] + moved
+        return model.pack(tuple(held.values()))
+
+    def complete(self, problem: Problem, run: "Rollout") -> "Rollout":
+        """`run`, with what its pulses moved, what they cost, and the maxima that they reach."""
+        model, found = problem.model, []
+        for k, row in enumerate(self.rows):
+            before = (x[row] for x in run.states)
+            found.append(self._transfer(k, dict(zip(model.compartments, before, strict=True))))
+        jumps = Jumps(self.pulses, self.rows, *map(jnp.stack, zip(*found, strict=True)))
+        start, *afters = self._sides(problem, run)
+
+        def highest(value: Array, read: Callable[[Scope], Array]) -> Array:
+            value = jnp.maximum(value, read(start))
+            return functools.reduce(_moving_maximum, map(read, afters), value)
+
+        terms = []
+        for term, value in zip(model.terms, run.terms, strict=True):
+            if term.kind == "peak":
+                value = highest(value, functools.partial(Scope.of, formula=term.formula))
+            terms.append(value + self.numbers.cost @ jumps.moved if term.name == TERM else value)
+        excess = tuple(
+            highest(value, limit.excess) if limit.kind == "path" else value
+            for limit, value in zip(model.constraints, run.excess, strict=True)
+        )
+        return run._replace(terms=tuple(terms), excess=excess, jumps=(jumps,))
+
+    def _sides(self, problem: Problem, run: "Rollout") -> list[Scope]:
+        """The start, and the moment after each pulse: at either end, no interval covers them.
+
+        States between simultaneous pulses never last, and do not count.
+        """
+        time, when = run.time, self.numbers.time
+        lasting, index = jnp.diff(time) > 0, jnp.arange(time.size - 1)
+        final = jnp.max(jnp.where(lasting, index, 0))
+
+        def at(t: Array, row: Any) -> Scope:
+            acting = jnp.min(jnp.where(lasting & (time[:-1] >= t), index, final))
+            state, held = [x[row] for x in run.states], [u[acting] for u in run.controls]
+            return problem.model.scope(problem.parameters, t, state, held)
+
+        afters = (at(t, 1 + jnp.max(jnp.where(when == t, self.rows, 0))) for t in when)
+        return [at(time[0], 0), *afters]
+
+    def _transfer(self, k: int, held: dict[str, Array]) -> tuple[Array, Array]:
+        """How many pulse k moves, and how many more it asked for."""
+        pulse, size = self.pulses[k], self.numbers.size[k]
+        if pulse.source is None:
+            return size, jnp.zeros(())
+        there = jnp.where(held[pulse.source] < 0, 0, held[pulse.source])
+        asked = size if pulse.share is None else size * there
+        moved = jnp.where(asked > there, there, asked)
+        return moved, asked - moved
+
+
+def _moving_maximum(found: Array, after: Array) -> Array:
+    """A tie goes to the state just `after` a pulse: a grid point there does not move with it."""
+    tied = after >= found - rounding() ** 0.5 * jnp.abs(found)
+    return jnp.where(tied | jnp.isnan(after), after, found)
+
+
+def make_room(problem: Problem, schedule: Schedule) -> tuple[Schedule, ImpulseSchedule]:
+    """`schedule`, with the time of each of its pulses added twice."""
+    grid, count = jnp.asarray(schedule.time), len(schedule.pulses)
+    each = (settings(problem, pulse) for pulse in schedule.pulses)
+    numbers = Settings(*map(jnp.stack, zip(*each, strict=True)))
+    # A time that misses a grid point by rounding is put on it. One outside the run is invalid.
+    nearest = grid[jnp.argmin(jnp.abs(numbers.time[:, None] - grid[None]), axis=1)]
+    miss = jax.lax.stop_gradient(nearest - numbers.time)
+    outside = (numbers.time < 0) | (numbers.time > grid[-1])
+    when = numbers.time + jnp.where(
+        outside | (jnp.abs(miss) <= 16 * rounding() * grid[-1]), miss, 0
+    )
+
+    # Pulses come before a grid point at their time, so that a policy reads the state they leave.
+    times = jnp.concatenate([grid[:1], jnp.repeat(when, 2), grid[1:]])
+    order = jnp.argsort(times, stable=True)
+    pieces = jnp.cumsum(order > 2 * count)[:-1]
+    values = {name: jnp.asarray(value)[pieces] for name, value in schedule.values.items()}
+    rows = jnp.argsort(order)[1 : 2 * count : 2]
+    timetable = ImpulseSchedule(schedule.pulses, numbers._replace(time=when), rows)
+    return Schedule(times[order], values, schedule.feedback), timetable

@@ -1,0 +1,85 @@
+"""Integrate over one control interval, in fixed or adaptive steps, with derivatives of any kind."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..runtime.primitives import Flags, Program, chosen, placed
+from .adaptive import AdaptiveSteps
+from .adjoint import pull_back
+from .attempt import Integrator, IntegratorState, attempt_step
+from .solvers import CHECKED_RK4
+from .step import ControlInterval
+
+# A fixed step cannot adapt, so it is reported only when it is clearly too coarse.
+_FIXED_STEP_ALLOWANCE = 300.0
+
+
+def integrate_interval(
+    integrator: Integrator, interval: ControlInterval, before: IntegratorState
+) -> IntegratorState:
+    """Carry `before` to the end of `interval`."""
+    if integrator.steps is not None:
+        return _in_fixed_steps(integrator, integrator.steps, interval, before)
+    return before.then(_in_adaptive_steps(integrator, interval, before))
+
+
+def _in_fixed_steps(
+    integrator: Integrator, steps: int, interval: ControlInterval, start: IntegratorState
+) -> IntegratorState:
+    allowed, model = _FIXED_STEP_ALLOWANCE * integrator.tolerance, interval.model
+    timed = "t" in model.inputs(name for formula in model.formulas for name in formula.names)
+    if integrator.solver == "rk4" and not timed and not model.kinked:
+        # At a rate times step of z, the estimate is z**4 / 72 and the error z**5 / 120.
+        integrator, allowed = Integrator(CHECKED_RK4, steps), (120 * allowed) ** 0.8 / 72
+
+    def take(now: IntegratorState, k: Any) -> tuple[IntegratorState, None]:
+        tried = attempt_step(integrator, interval, now, k / steps, (k + 1) / steps)
+        accurate = jnp.where(jnp.all(tried.errors <= allowed * tried.sizes), now.accurate, 0)
+        return now.then(tried.added)._replace(accurate=accurate), None
+
+    if steps == 1:
+        return take(start, jnp.zeros(()))[0]
+    return lax.scan(take, start, jnp.arange(steps, dtype=float))[0]
+
+
+def _in_adaptive_steps(
+    integrator: Integrator, interval: ControlInterval, before: IntegratorState
+) -> IntegratorState:
+    """The integrals and maxima returned are of this interval alone."""
+    model, carried, *numbers = interval
+    # The totals so far only set the scale of the errors.
+    start = lax.stop_gradient(before)._replace(state=before.state)
+    structure, fields = jax.tree.structure((start, numbers)), jax.tree.structure(start)
+
+    def steps_from(leaves: Sequence[Array], differentiated: bool) -> AdaptiveSteps:
+        first, own = jax.tree.unflatten(structure, leaves)
+        return AdaptiveSteps(
+            integrator, ControlInterval(model, carried, *own), first, differentiated
+        )
+
+    def forward(*leaves: Array) -> list[Array]:
+        end = steps_from(leaves, differentiated=True).finish()
+        poison = jnp.where(end.accurate > 0, 1, jnp.nan)
+        return [x * poison for x in jax.tree.leaves(end)]
+
+    def reverse(wanted: Flags, leaves: Sequence[Array], cotangents: Sequence[Any]) -> list[Array]:
+        blanks = [jnp.zeros_like(x) for x in leaves[: fields.num_leaves]]
+        given = [blank if x is None else x for x, blank in zip(cotangents, blanks, strict=True)]
+        moving = (*[False] * len(blanks), *wanted[len(blanks) :])
+        state, found = pull_back(
+            steps_from(leaves, differentiated=True),
+            lambda own: steps_from(placed(own, moving, leaves), True).interval,
+            chosen(leaves, moving),
+            jax.tree.unflatten(fields, given),
+        )
+        return chosen([*state, *blanks[len(state) :]], wanted[: len(blanks)]) + found
+
+    def value(*leaves: Array) -> IntegratorState:
+        return steps_from(leaves, differentiated=False).finish()
+
+    leaves = jax.tree.leaves((start, numbers))
+    return Program.trace(value, *leaves, differentiable=forward, pullback=reverse)(*leaves)

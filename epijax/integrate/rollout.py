@@ -1,0 +1,151 @@
+"""Run a policy over the whole horizon: states, cost terms, and how each constraint fares."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..configuration import rounding
+from ..declaration.model import Constraint, Scalars, Scope
+from ..declaration.policies import Schedule
+from ..declaration.problem import Problem
+from .attempt import Integrator, IntegratorState
+from .impulses import Jumps, make_room
+from .interval import integrate_interval
+from .step import ControlInterval
+
+
+class Rollout(NamedTuple):
+    """The outcome of one policy. Tuples follow the order of the model's declarations."""
+
+    time: Array
+    states: Scalars  # each with n + 1 values
+    controls: Scalars  # each with n values
+    terms: Scalars
+    excess: Scalars  # the most by which each bound is exceeded; negative where it is kept
+    sizes: Scalars  # what each excess is measured against: as a rule, the bound
+    accurate: Array
+    effort: Array  # steps tried beyond one for each interval
+    jumps: tuple[Jumps, ...] = ()  # one entry if the run had pulses
+
+    @property
+    def violations(self) -> Scalars:
+        return tuple(e / size for e, size in zip(self.excess, self.sizes, strict=True))
+
+    def voided(self, void: Array) -> "Rollout":
+        """Where `void`, a run whose costs and violations cannot be mistaken for results."""
+        terms, excess = jax.tree.map(
+            lambda x: jnp.where(void, jnp.nan, x), (self.terms, self.excess)
+        )
+        return self._replace(terms=terms, excess=excess)
+
+    @property
+    def finite(self) -> Array:
+        values = [*(state[-1] for state in self.states), *self.terms]
+        values += [jnp.maximum(excess, 0) for excess in self.excess]
+        return jnp.all(jnp.isfinite(jnp.stack(values)))
+
+
+def rollout(
+    integrator: Integrator, problem: Problem, schedule: Schedule, series: bool = True
+) -> Rollout:
+    """Integrate `problem` under `schedule`, one interval after another.
+
+    Without `series`, only the last time is reported, and the compiler drops what that spares.
+    """
+    schedule, timetable = make_room(problem, schedule) if schedule.pulses else (schedule, None)
+    model, time = problem.model, jnp.asarray(schedule.time)
+    parameters = model.prepare(problem.parameters)
+
+    def advance(before: IntegratorState, inputs: Any) -> tuple[IntegratorState, Any]:
+        start, length, held, row = inputs
+        controls = model.pack(schedule.controls(problem, start, before.state, held))
+        interval = ControlInterval(model, model.compartments, parameters, controls, start, length)
+        after = integrate_interval(integrator, interval, before)
+        if timetable:
+            after = after._replace(state=timetable.apply(model, row, after.state))
+        # Traced switch times leave empty intervals, whose controls never act.
+        maxima = jax.tree.map(partial(jnp.where, length > 0), after.maxima, before.maxima)
+        return after._replace(maxima=maxima), (after.state, controls)
+
+    first = IntegratorState.at_start(model, parameters)
+    rows = jnp.arange(time.size - 1) if timetable else None
+    inputs: Any = (time[:-1], jnp.diff(time), schedule.values, rows)
+    # In reverse mode, recomputing fixed steps is quicker than storing their stages.
+    body = jax.checkpoint(advance, prevent_cse=False) if integrator.steps else advance
+    last, (states, controls) = lax.scan(body, first, inputs)
+    states = tuple(jnp.concatenate([a[None], b]) for a, b in zip(first.state, states, strict=True))
+
+    final = jnp.argmax(time[1:] >= time[-1] * (1 - 16 * rounding()))  # the last that is not empty
+    held = tuple(u[final] for u in controls)
+    end = model.packed_scope(parameters, time[-1], model.compartments, last.state, held)
+    scopes = partial(_at_each_time, problem, time, states, controls)
+    integrals, maxima = iter(last.integrals), iter(last.maxima)
+    found = {"running": integrals, "peak": maxima}
+    terms = tuple(
+        end.of(term.formula) if term.kind == "terminal" else next(found[term.kind])
+        for term in model.terms
+    )
+    excess = tuple(
+        _path_excess(problem, limit, next(maxima))
+        if limit.kind == "path"
+        else limit.excess(end, next(integrals) if limit.kind == "integral" else None)
+        for limit in model.constraints
+    )
+    sizes = tuple(_size(limit, time[-1], scopes) for limit in model.constraints)
+    sizes, effort = lax.stop_gradient((sizes, last.attempts))
+    accurate = (last.accurate > 0) & model.is_resolved(states)
+    if not series and not timetable:
+        time, states = time[-1:], tuple(x[None] for x in last.state)
+        controls = tuple(u[:0] for u in controls)
+    states, controls = (model.unpack(tuple(x.T for x in own)) for own in (states, controls))
+    outcome = Rollout(time, states, controls, terms, excess, sizes, accurate, effort)
+    return timetable.complete(problem, outcome) if timetable else outcome
+
+
+def along(
+    problem: Problem, read: Any, time: Array, states: Sequence[Array], controls: Sequence[Array]
+) -> Any:
+    """`read(scope)` at each time of a run. The last control is taken to hold at the end."""
+    model = problem.model
+    held = [jnp.concatenate([u, u[-1:]]) for u in controls]
+    return jax.vmap(lambda t, x, u: read(model.scope(problem.parameters, t, x, u)))(
+        time, list(states), held
+    )
+
+
+def _path_excess(problem: Problem, limit: Constraint, found: Array) -> Array:
+    """The largest excess `found`, unless the bound is infinite throughout."""
+    if not problem.model.is_constant(limit.bound):
+        return found
+    bound = Scope(problem.model, problem.parameters).of(limit.bound)
+    return jnp.where(limit.sign * bound == jnp.inf, -jnp.inf, found)
+
+
+def _at_each_time(
+    problem: Problem, time: Array, states: Scalars, controls: Scalars, read: Any
+) -> Any:
+    """As `along`, for packed series."""
+    model, parameters = problem.model, problem.model.prepare(problem.parameters)
+    held = tuple(jnp.concatenate([u, u[-1:]]) for u in controls)
+    return jax.vmap(
+        lambda t, x, u: read(model.packed_scope(parameters, t, model.compartments, x, u))
+    )(time, states, held)
+
+
+def _size(limit: Constraint, horizon: Array, at_each_time: Any) -> Array:
+    """The bound of a constraint; if zero or infinite, the quantity's own size in this run."""
+    quantity, bound = at_each_time(
+        lambda scope: (jnp.abs(scope.of(limit.quantity)), jnp.abs(scope.of(limit.bound)))
+    )
+    if limit.kind == "path":
+        # A moving bound counts at its smallest, unless that is next to nothing.
+        finite = jnp.where(jnp.isfinite(bound), bound, 0)
+        size = jnp.maximum(jnp.min(bound), 1e-2 * jnp.max(finite))
+    else:
+        size = bound[-1]
+    own = jnp.max(quantity) * (horizon if limit.kind == "integral" else 1)
+    return jnp.where((size > 0) & (size < jnp.inf), size, jnp.where(own > 0, own, 1.0))

@@ -1,0 +1,85 @@
+"""Explicit Runge-Kutta methods with their stages written out, as Diffrax solvers."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import numpy as np
+
+from ..declaration.model import total
+
+
+class _Unrolled(diffrax.AbstractSolver):
+    """Diffrax loops over stages in a buffer. Written out, they stay in registers."""
+
+    term_structure: ClassVar[Any] = diffrax.ODETerm
+    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
+    tableau: ClassVar[diffrax.ButcherTableau]
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        h = t1 - t0
+        slopes = [terms.vf(t0, y0, args)]
+
+        def change(weights: Sequence[float]) -> Any:
+            # The weights are scaled once for all compartments.
+            used = [(h * float(w), k) for w, k in zip(weights, slopes, strict=True) if w]
+            return jax.tree.map(
+                lambda *ks: total(w * k for (w, _), k in zip(used, ks, strict=True)),
+                *(k for _, k in used),
+            )
+
+        def advance(weights: Sequence[float]) -> Any:
+            return jax.tree.map(lambda y, dy: y + dy, y0, change(weights))
+
+        for node, weights in zip(self.tableau.c, self.tableau.a_lower, strict=True):
+            slopes.append(terms.vf(t0 + float(node) * h, advance(list(weights)), args))
+        y1 = advance(list(self.tableau.b_sol))
+        error = change(list(self.tableau.b_error)) if self.tableau.b_error.any() else None
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class RK4(_Unrolled):
+    """The classical fourth-order method: the cheapest accurate step to differentiate twice."""
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+        c=np.array([0.5, 0.5, 1.0]),
+        a_lower=(np.array([0.5]), np.array([0.0, 0.5]), np.array([0.0, 0.0, 1.0])),
+        b_sol=np.array([1, 2, 2, 1]) / 6,
+        b_error=np.zeros(4),
+    )
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+
+class CheckedRK4(RK4):
+    """RK4, with the slope at the step's end for an error estimate of third order.
+
+    It costs a quarter more, where two half steps would cost twice as much again. It cannot see
+    errors that come from a dependence on time.
+    """
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+        c=np.append(RK4.tableau.c, 1.0),
+        a_lower=(*RK4.tableau.a_lower, RK4.tableau.b_sol),
+        b_sol=np.append(RK4.tableau.b_sol, 0.0),
+        b_error=np.array([0, 0, 0, 1, -1]) / 6,
+    )
+
+
+class Tsit5(_Unrolled):
+    """Tsitouras's fifth-order method, with its embedded error estimate."""
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.Tsit5.tableau
+
+    def order(self, terms: Any) -> int:
+        return 5

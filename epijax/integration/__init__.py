@@ -1,1 +1,0 @@
-"""Time stepping with Diffrax solvers, and the run of a policy."""

@@ -1,0 +1,175 @@
+"""`Fused`: a function of one scenario, run as a kernel where that is possible and by XLA elsewhere."""
+
+import functools
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..configuration import cpu_cores, is_double, is_staging, is_traced, uses_kernels
+from .blocks import block_size, count_rows, map_blocks
+from .kernels import target
+from .kernels.builder import Unsupported
+from .kernels.kernel import Kernel, Type, compile_jaxpr
+from .kernels.linking import Signature, Variant, link
+from .memo import Memo
+from .primitives import Program, Traced
+from .xla import compiled
+
+# A call of a kernel cannot be interrupted, so a long sweep is cut into calls of about this length.
+_SECONDS_PER_CALL = 0.25
+_INSTRUCTIONS_PER_SECOND = 1e9
+
+_log = logging.getLogger("epijax")
+_kernels: Memo[tuple[Kernel, Any] | None] = Memo("linked kernels")
+_traces: Memo[Traced] = Memo("traces")
+
+
+class Fused:
+    """`function(*static, *arrays)`, where the first `static` arguments decide what is compiled.
+
+    Call it for one scenario, under any of JAX's transformations, or `map` it over many.
+
+    Args:
+        registers: How many vector registers of scenarios a kernel takes at a time. More hide the
+            latency of a short step; fewer waste less where scenarios differ in their work.
+        blocks: How many scenarios XLA takes at a time, on a CPU and on an accelerator.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static: int = 0,
+        registers: int = 1,
+        blocks: tuple[int, int] = (128, 4096),
+    ) -> None:
+        self._function, self._static = function, static
+        self._registers, self._blocks = registers, blocks
+        self._by_xla = compiled(function, static)
+        self._block_by_xla = compiled(self._over_rows, static=1)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """The result for one scenario. If no argument is traced, its arrays may be NumPy's."""
+        if not uses_kernels():
+            return self._by_xla(*arguments)
+        static, arrays = arguments[: self._static], arguments[self._static :]
+        leaves, structure = jax.tree.flatten(arrays)
+        inputs = Signature(structure, tuple(_type(x, 0) for x in leaves))
+        if is_traced(leaves) or is_staging():
+            return self._traced(static, inputs)(*arrays)
+        if (linked := self._link(static, inputs, (True,) * len(leaves), 1)) is None:
+            return self._by_xla(*arguments)
+        kernel, result = linked
+        kernel.run(kernel.laid_out(leaves), outputs := kernel.blank_outputs(1), range(1))
+        return jax.tree.unflatten(result, [x[0, ...] for x in outputs])
+
+    def map(
+        self,
+        *arguments: Any,
+        shared: int = 0,
+        block: int | None = None,
+        among: int | None = None,
+        seen: Callable[[Any], None] = lambda results: None,
+    ) -> Any:
+        """The results for many scenarios, in NumPy arrays.
+
+        Args:
+            arguments: The static ones, then `shared` ones, then those with a scenario axis first.
+            block: How many scenarios a core or a device takes at a time.
+            among: The size of the batch that these scenarios come from, so that XLA can reuse
+                what it compiled for that.
+            seen: Is shown the results of each block.
+        """
+        static, first = arguments[: self._static], self._static + shared
+        common, rows = arguments[self._static : first], arguments[first:]
+        leaves, structure = jax.tree.flatten((*common, *rows))
+        flags = tuple(k < len(jax.tree.leaves(common)) for k in range(len(leaves)))
+        inputs = Signature(
+            structure, tuple(_type(x, not own) for x, own in zip(leaves, flags, strict=True))
+        )
+        if not (linked := uses_kernels() and self._link(static, inputs, flags, self._lanes())):
+            size = block or self.block_size(among or count_rows(rows))
+            return map_blocks(lambda own: self._block_by_xla(static, common, own), rows, size, seen)
+        kernel, result = linked
+        outputs = kernel.blank_outputs(len(leaves[-1]))
+        for done in _in_parts(kernel, kernel.laid_out(leaves), outputs, len(leaves[-1]), block):
+            seen(jax.tree.unflatten(result, [x[done] for x in outputs]))
+        return jax.tree.unflatten(result, outputs)
+
+    def block_size(self, count: int) -> int:
+        """How many of `count` scenarios XLA takes at a time."""
+        return block_size(count, *self._blocks)
+
+    def _lanes(self) -> int:
+        return self._registers * target.host().lanes
+
+    def _over_rows(self, static: tuple[Any, ...], common: Any, rows: Any) -> Any:
+        own = functools.partial(self._by_xla, *static, *common)
+        if count_rows(rows) > 1:
+            return jax.vmap(own)(*rows)
+        return jax.tree.map(lambda x: x[None], own(*jax.tree.map(lambda x: x[0], rows)))
+
+    def _link(self, static: Any, inputs: Signature, shared: Any, lanes: int) -> Any:
+        key = (self._function, static, inputs, shared, Variant(lanes, target.host(), is_double()))
+        return _kernels.get(key, lambda: _unless_unsupported(link, *key))
+
+    def _traced(self, static: tuple[Any, ...], inputs: Signature) -> Traced:
+        def trace() -> Traced:
+            shapes = [jax.ShapeDtypeStruct(*x) for x in inputs.types]
+            function = functools.partial(self._function, *static)
+            return Program.trace(
+                function, *jax.tree.unflatten(inputs.structure, shapes), runner=self._run
+            )
+
+        traced = _traces.get(key := (self._function, static, inputs, is_double()), trace)
+        if traced.captured:  # tracers of this one transformation
+            _traces.forget(key)
+        return traced
+
+    def _run(self, program: Program, inputs: Sequence[Any], shared: Any, count: int) -> Any:
+        """A `Runner`: the program as a kernel inside one of XLA's."""
+        lanes, processor = self._lanes() if count > 1 else 1, target.host()
+
+        def build() -> Kernel:
+            main = compile_jaxpr(program.jaxpr, shared, lanes, processor)
+            return Kernel(main, tuple(map(Type.of, program.inputs)), shared, lanes, processor)
+
+        if (key := (shared, lanes, processor)) not in program.derived:
+            program.derived[key] = _unless_unsupported(build)
+        return program.derived[key] and program.derived[key].call_from_xla(inputs, count)
+
+
+def _in_parts(
+    kernel: Kernel, inputs: Any, outputs: Any, count: int, block: int | None
+) -> Iterator[slice]:
+    """Run all rows, and give those that each call has finished."""
+    cores, done = cpu_cores(), 0
+    groups = _SECONDS_PER_CALL * _INSTRUCTIONS_PER_SECOND / (kernel.work + 1)  # for each core
+    while done < count:
+        rows = range(count)[done:][: cores * (block or kernel.lanes * max(int(groups), 2))]
+        started = time.perf_counter()
+        kernel.run(inputs, outputs, rows)
+        groups *= min(_SECONDS_PER_CALL / (time.perf_counter() - started), 8)
+        yield slice(done, done := rows.stop)
+
+
+def _type(array: Any, axes: int) -> Type:
+    """As JAX would see `array`, without its first `axes`."""
+    array = array if hasattr(array, "dtype") else np.asarray(array)
+    return Type(array.shape[axes:], _canonical(array.dtype, is_double()))
+
+
+@functools.cache
+def _canonical(dtype: Any, double: bool) -> Any:
+    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+
+
+def _unless_unsupported(build: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return build(*arguments)
+    except Unsupported as reason:
+        _log.info("XLA runs a function in place of a kernel, because of %s.", reason)
+        return None
