@@ -91,5 +91,9 @@ class AdaptiveSteps:
 
     def _growth(self, error: Array) -> Array:
         order = max(as_diffrax(self.integrator.solver).order(None), 2)
-        factor = _SAFETY * jnp.exp(jnp.log(error) * (-1 / order))
+        # The bits of a float are nearly linear in its logarithm. That gives the power to 6%, and
+        # exactly at 1. `exp` and `log` would take a fifth of the time of a small model's step.
+        one, bits = 0x3F800000, lax.bitcast_convert_type(error.astype(jnp.float32), jnp.int32)
+        power = lax.bitcast_convert_type(one - lax.div(bits - one, jnp.int32(order)), jnp.float32)
+        factor = _SAFETY * power.astype(error.dtype)
         return jnp.clip(factor, _MOST_SHRINKING, _MOST_GROWTH)

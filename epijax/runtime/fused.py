@@ -34,8 +34,6 @@ class Fused:
     Call it for one scenario, under any of JAX's transformations, or `map` it over many.
 
     Args:
-        registers: How many vector registers of scenarios a kernel takes at a time. More hide the
-            latency of a short step; fewer waste less where scenarios differ in their work.
         blocks: How many scenarios XLA takes at a time, on a CPU and on an accelerator.
     """
 
@@ -43,11 +41,10 @@ class Fused:
         self,
         function: Callable[..., Any],
         static: int = 0,
-        registers: int = 1,
         blocks: tuple[int, int] = (128, 4096),
     ) -> None:
         self._function, self._static = function, static
-        self._registers, self._blocks = registers, blocks
+        self._blocks = blocks
         self._by_xla = compiled(function, static)
         self._block_by_xla = compiled(self._over_rows, static=1)
 
@@ -90,7 +87,9 @@ class Fused:
         inputs = Signature(
             structure, tuple(_type(x, not own) for x, own in zip(leaves, flags, strict=True))
         )
-        if not (linked := uses_kernels() and self._link(static, inputs, flags, self._lanes())):
+        if not (
+            linked := uses_kernels() and self._link(static, inputs, flags, target.host().lanes)
+        ):
             size = block or self.block_size(among or count_rows(rows))
             return map_blocks(lambda own: self._block_by_xla(static, common, own), rows, size, seen)
         kernel, result = linked
@@ -102,9 +101,6 @@ class Fused:
     def block_size(self, count: int) -> int:
         """How many of `count` scenarios XLA takes at a time."""
         return block_size(count, *self._blocks)
-
-    def _lanes(self) -> int:
-        return self._registers * target.host().lanes
 
     def _over_rows(self, static: tuple[Any, ...], common: Any, rows: Any) -> Any:
         own = functools.partial(self._by_xla, *static, *common)
@@ -131,7 +127,7 @@ class Fused:
 
     def _run(self, program: Program, inputs: Sequence[Any], shared: Any, count: int) -> Any:
         """A `Runner`: the program as a kernel inside one of XLA's."""
-        lanes, processor = self._lanes() if count > 1 else 1, target.host()
+        lanes, processor = target.host().lanes if count > 1 else 1, target.host()
 
         def build() -> Kernel:
             main = compile_jaxpr(program.jaxpr, shared, lanes, processor)

@@ -1,13 +1,15 @@
 """Remember compiled functions by their static arguments, in this process and between processes."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
+import gc
 import hashlib
 import os
 import sys
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -39,7 +41,8 @@ class Memo(Generic[T]):
             else:
                 self._values[key] = value
                 return value
-            value = self._values[key] = make()
+            with _without_collection():
+                value = self._values[key] = make()
             if len(self._values) > _MOST_REMEMBERED:
                 self._values.popitem(last=False)
             return value
@@ -49,6 +52,18 @@ class Memo(Generic[T]):
 
     def cache_clear(self) -> None:
         self._values.clear()
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and would spend a quarter of its time looking."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Nameless(Exception):

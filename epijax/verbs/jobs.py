@@ -110,7 +110,7 @@ def _simulate_row(
     return run._replace(time=None, controls=None) if common_plan else run, code
 
 
-_simulate_each = Fused(_simulate_row, static=1, registers=2, blocks=(256, 65536))
+_simulate_each = Fused(_simulate_row, static=1, blocks=(256, 65536))
 # Each takes the problem, its scenarios along a first axis, a block size, and a progress callback.
 JOBS: tuple[tuple[Any, Callable[..., Any]], ...] = (
     (optimize, _optimize_all),

@@ -305,7 +305,11 @@ def _computed(m: Memory, out: Any, get: Callable[[Index], Value]) -> Array:
 
 def _accumulate(m: Memory, combine: Any, shape: Any, dtype: Any, term: Any) -> Value:
     if is_small(shape) and math.prod(shape):
-        return functools.reduce(combine, map(term, np.ndindex(*shape)))
+        terms = list(map(term, np.ndindex(*shape)))
+        # A sum in order absorbs its products. Anything else has less latency in pairs.
+        while len(terms) > 2 and combine is not operator.add:
+            terms = [*map(combine, terms[::2], terms[1::2]), *terms[len(terms) // 2 * 2 :]]
+        return functools.reduce(combine, terms)
     first = m.builder.constant(_identity(combine, dtype), dtype)
     return m.fold(shape, lambda index, carry: [combine(carry[0], term(index))], [first])[0]
 

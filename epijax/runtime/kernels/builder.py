@@ -21,9 +21,9 @@ _MOST_INSTRUCTIONS = 150_000
 
 # name: (the operation on constants, its instruction for floats, signed and unsigned integers)
 _ARITHMETIC: dict[str, tuple[Any, ...]] = {
-    "add": (operator.add, "fadd contract", "add", "add"),
-    "sub": (operator.sub, "fsub contract", "sub", "sub"),
-    "mul": (operator.mul, "fmul contract", "mul", "mul"),
+    "add": (operator.add, "fadd", "add", "add"),
+    "sub": (operator.sub, "fsub", "sub", "sub"),
+    "mul": (operator.mul, "fmul", "mul", "mul"),
     "div": (None, "fdiv", "sdiv", "udiv"),
     "rem": (np.fmod, "frem", "srem", "urem"),
     "and": (operator.and_, None, "and", "and"),
@@ -60,7 +60,7 @@ def _operator(name: str, swapped: bool = False) -> Callable[[Any, Any], "Value"]
 class Value:
     """One scalar of a scenario. Python's operators on it write instructions."""
 
-    __slots__ = ("builder", "constant", "dtype", "region", "text", "varying")
+    __slots__ = ("builder", "constant", "dtype", "factors", "region", "text", "varying")
 
     def __init__(
         self,
@@ -73,6 +73,7 @@ class Value:
     ) -> None:
         self.builder, self.text, self.dtype = builder, text, dtype
         self.varying, self.region, self.constant = varying, region, constant
+        self.factors: tuple[Value, Value, bool] | None = None  # of a product, and if it is negated
 
     @property
     def type(self) -> str:
@@ -101,7 +102,9 @@ class Value:
             return 0 - self
         if self.constant is not None:
             return self if self.builder.is_structural_zero(self) else self * -1
-        return self.builder.pure(f"fneg {self}", self.dtype, self)
+        negated = self.builder.pure(f"fneg {self}", self.dtype, self)
+        negated.factors = self.factors and (*self.factors[:2], not self.factors[2])
+        return negated
 
     def __abs__(self) -> "Value":
         if self.dtype.kind == "f":
@@ -214,11 +217,34 @@ class Builder:
             simpler := self._simplify(name, a, b)
         ):
             return simpler
+        if name in ("add", "sub") and (fused := self._multiply_add(a, b, name == "sub")):
+            return fused
         instruction = _ARITHMETIC[name][{"f": 1, "i": 2}.get(a.dtype.kind, 3)]
         a, b = self.alike(a, b)
         if name in ("add", "mul") and a.text > b.text:
             a, b = b, a
-        return self.pure(f"{instruction} {a}, {b.text}", a.dtype, a, b)
+        result = self.pure(f"{instruction} {a}, {b.text}", a.dtype, a, b)
+        result.factors = (a, b, False) if instruction == "fmul" else None
+        return result
+
+    def _multiply_add(self, a: Value, b: Value, subtracts: bool) -> Value | None:
+        """a + b or a - b in one instruction with a product, unless that has left the loop."""
+        home = self._homes[max(a.region.depth, b.region.depth)]
+        if a.factors and b.factors and subtracts != (a.factors[2] != b.factors[2]):
+            shared = {x.text for x in a.factors[:2]} & {x.text for x in b.factors[:2]}
+            if shared and (subtracts or len(shared) == 2):
+                return None  # x h - y h must be 0 where x = y, as for an interval of no length
+        if b.factors and b.region is home:
+            (x, y, negated), other = b.factors, a
+            negated = negated != subtracts
+        elif a.factors and a.region is home:
+            (x, y, negated), other = a.factors, -b if subtracts else b
+        else:
+            return None
+        # LLVM folds the sign into the instruction only if it is beside it.
+        if negated and x.region is not home:
+            x, y = y, x
+        return self.intrinsic("fmuladd", -x if negated else x, y, other)
 
     def _simplify(self, name: str, a: Value, b: Value) -> Value | None:
         x, y, is_float = a.constant, b.constant, a.dtype.kind == "f"
@@ -379,21 +405,16 @@ class Builder:
         label = self.name("if")
         with self._inside(is_loop=False, trips=1) as region:
             results = list(body() or ())
-        opening = (
-            f"br label %{label}\n{label}:\nbr {condition}, label %{label}.then, label %{label}.end"
-        )
+        test = f"br {condition}, label %{label}.then, label %{label}.end"
+        opening = f"br label %{label}\n{label}:\n{test}\n{label}.then:"
         closing = f"br label %{label}.out\n{label}.out:\nbr label %{label}.end\n{label}.end:"
-        self.region.lines += [opening, f"{label}.then:", *region.lines, closing]
-        return [
-            x
-            if x.region.is_open
-            else self.effect(
-                f"phi {x.type} [{x.text}, %{label}.out], [zeroinitializer, %{label}]",
-                x.dtype,
-                x.varying,
-            )
-            for x in results
-        ]
+        self.region.lines += [opening, *region.lines, closing]
+
+        def merged(x: Value) -> Value:
+            phi = f"phi {x.type} [{x.text}, %{label}.out], [zeroinitializer, %{label}]"
+            return self.effect(phi, x.dtype, x.varying)
+
+        return [x if x.region.is_open else merged(x) for x in results]
 
     def function(self, signature: str, result: str = "void") -> str:
         """The finished function, which returns `result`."""

@@ -5,7 +5,6 @@ where nothing else reads the old contents, so a step that sets one row costs one
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
@@ -16,7 +15,8 @@ from jax.extend.core import Literal, jaxpr_as_fun
 
 from .array_rules import row
 from .arrays import Array, Buffer, Memory, Registers, is_small
-from .builder import I64, Value
+from .builder import Value
+from .elementwise import select_n
 
 # The copies of a mapped function are written out if together they have no more equations.
 _MOST_UNROLLED = 3000
@@ -207,29 +207,28 @@ def while_loop(t: Translator, outputs: Sequence[Any], *operands: Array, **p: Any
 def cond(t: Translator, outputs: Sequence[Any], which: Array, *operands: Array, **p: Any) -> Any:
     """A branch runs if any lane takes it. Their lanes differ, so each may update an operand."""
     m, b, branches = t.memory, t.memory.builder, p["branches"]
-    chosen = b.convert(which.get(()), I64)
+    chosen = which.get(())
     if chosen.constant is not None:
         return t.run(branches[int(chosen.constant)], operands)
 
     def branch(k: int) -> list[Array]:
         results: list[Array] = []
-        mask = b.mask & chosen.equals(k) if chosen.varying else b.mask
+        takes = chosen.equals(k)
+        mask = b.mask & takes if takes.varying else b.mask
 
         def body() -> list[Value]:
             b.mask = mask
-            for x in t.run(branches[k], operands):
-                results.append(x if isinstance(x, Registers | Buffer) else m.copied(x))
+            found = t.run(branches[k], operands)
+            results.extend(x if isinstance(x, Registers | Buffer) else m.copied(x) for x in found)
             return _scalars(results)
 
-        taken = b.across_lanes("or", mask) if chosen.varying else chosen.equals(k)
-        return _refilled(results, b.when(taken, body))
+        return _refilled(
+            results, b.when(b.across_lanes("or", mask) if takes.varying else takes, body)
+        )
 
     def merge(*options: Array) -> Array:
         def get(index: Any) -> Value:
-            cases = enumerate(x.get(index) for x in options)
-            return functools.reduce(
-                lambda a, c: (0, b.select(chosen.equals(c[0]), c[1], a[1])), cases
-            )[1]
+            return select_n(chosen, *(x.get(index) for x in options))
 
         if isinstance(options[0], Buffer) and len({x.sources for x in options}) == 1:
             return options[0]

@@ -66,7 +66,7 @@ def _integer_pow(x: Value, y: int) -> Value:
     return half * half * x if y % 2 else half * half
 
 
-def _select_n(which: Value, *cases: Value) -> Value:
+def select_n(which: Value, *cases: Value) -> Value:
     found = cases[0]
     for k, case in enumerate(cases[1:], 1):
         found = which.builder.select(which if which.dtype == BOOL else which >= k, case, found)
@@ -141,7 +141,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "sign": _sign,
     "round": lambda x, method: x.builder.intrinsic("roundeven" if method else "round", x),
     "is_finite": lambda x: abs(x) < math.inf,
-    "select_n": _select_n,
+    "select_n": select_n,
     "convert_element_type": lambda x, dtype: x.builder.convert(x, np.dtype(dtype)),
     "bitcast_convert_type": _bitcast,
 }

@@ -16,6 +16,7 @@ from .target import Target
 
 SHARED = -1  # the offset of an argument that is read where it lies
 JOB_HEADER = 3
+_PAGE = 4096
 
 _DECLARATIONS = """
 declare i64 @malloc(i64)
@@ -139,6 +140,8 @@ def _work(lanes: int, target: Target) -> str:
         return claim()
 
     def run() -> None:
+        if lanes > 1:  # a masked load from a page that was never written takes a slow path
+            f.repeat(plan.workspace // _PAGE, lambda k, _: f.write(table + k * _PAGE, 0))
         f.repeat(plan.arguments, locate)
         restore = _flush_subnormals(f, target)
         f.loop(claim(), lambda now: now[0] < rows, run_group, trips=1)

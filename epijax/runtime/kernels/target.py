@@ -41,7 +41,7 @@ def machine_code(text: str, target: Target) -> bytes:
     """An object file. In `text`, attribute #0 marks a pure function, and #1 a defined one."""
     _initialise()
     machine = llvm.Target.from_triple(target.triple).create_target_machine(
-        target.cpu, target.features, opt=1, reloc="pic", codemodel="small"
+        target.cpu, target.features, opt=2, reloc="pic", codemodel="small"
     )
     width = f'"prefer-vector-width"="{target.bits}" "min-legal-vector-width"="{target.bits}"'
     header = f'target triple = "{target.triple}"\ntarget datalayout = "{machine.target_data}"'
@@ -55,7 +55,6 @@ def machine_code(text: str, target: Target) -> bytes:
         builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(0))
         with llvm.create_new_module_pass_manager() as passes:
             passes.add_aggressive_dce_pass()
-            passes.add_simplify_cfg_pass()
             passes.run(module, builder)
         return machine.emit_object(module)
 

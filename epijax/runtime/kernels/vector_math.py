@@ -63,6 +63,7 @@ def _two_product(a: Value, b: Value | float) -> tuple[Value, Value]:
     """The rounded product, which no later sum may absorb, and its error."""
     a, b = a.builder.alike(a, a.builder.like(b, a))
     product = a.builder.pure(f"fmul {a}, {b.text}", F64, a, b)
+    product = Value(a.builder, product.text, F64, product.varying, product.region)
     return product, _fma(a, b, -product)
 
 
