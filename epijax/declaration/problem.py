@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..configuration import is_traced, warn_if_single
+from ..configuration import is_double, is_traced, warn_if_single
 from ..errors import InputError, suggest
+from ..runtime.fused import Fused
 from .assemble import assemble, warn_of_frozen
 from .calendar import as_ordinal, check_unit, days_passed, first_date
 from .counts import whole
@@ -201,15 +202,19 @@ def with_model(model: Model, parameters: Any, horizon: Any, earliest_end: Any) -
 
 def as_floats(tree: Any) -> Any:
     """Every number as an array of one type, so that 1, 1.0 and jnp.ones(()) compile alike."""
-    dtype = jnp.result_type(float)
+    dtype = np.float64 if is_double() else np.float32
     return jax.tree.map(
-        lambda x: jnp.asarray(x, dtype) if is_traced(x) else np.asarray(x, dtype), tree
+        lambda x: jnp.asarray(x, dtype) if isinstance(x, jax.core.Tracer) else np.asarray(x, dtype),
+        tree,
     )
 
 
 def is_valid(problem: Problem) -> Array:
     """Whether the numbers make sense. `faults` says why not."""
     return jnp.all(jnp.stack([jnp.asarray(holds) for holds, _ in _requirements(problem)]))
+
+
+_is_valid = Fused(is_valid)
 
 
 def faults(problem: Problem) -> list[str]:
@@ -220,7 +225,12 @@ def faults(problem: Problem) -> list[str]:
 
 def raise_faults(problem: Problem) -> None:
     numbers = (problem.parameters, problem.horizon, problem.earliest_end)
-    if not is_traced(numbers) and (found := faults(problem)):
+    if is_traced(numbers):
+        return
+    # One kernel is quicker than `faults`, in which XLA compiles each operation apart.
+    with jax.core.eval_context():
+        valid = _is_valid(as_floats(with_model(problem.model, *numbers)))
+    if not valid and (found := faults(problem)):
         raise InputError(found[0])
 
 

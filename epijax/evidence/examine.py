@@ -10,6 +10,7 @@ from ..configuration import is_double
 from ..declaration.problem import Problem, as_floats
 from ..integrate.extrema import watched
 from ..integrate.rollout import Rollout
+from ..runtime.fused import Fused
 from .adjoint import Layout, prepared, solve_adjoint, stretch_of
 from .hamiltonian import Hamiltonian
 from .prices import Prices
@@ -114,7 +115,7 @@ def examine(problem: Problem, run: Rollout, prices: Prices) -> Examination:
     )
 
 
-@jax.jit
+@Fused
 def _measure(problem: Problem, layout: Layout, controls: Any) -> tuple[Points, Cells, Any]:
     problem = prepared(problem)
     adjoint = solve_adjoint(problem, layout, controls)

@@ -7,12 +7,12 @@ turns round, so that bang-bang problems converge too.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..configuration import is_double
 from ..declaration.problem import Problem
+from ..runtime.fused import Fused
 from .adjoint import Layout, prepared, solve_adjoint
 from .hamiltonian import Hamiltonian
 
@@ -30,7 +30,7 @@ class Swept(NamedTuple):
         return self.gap <= (1e-7 if is_double() else 1e-4)
 
 
-@jax.jit
+@Fused
 def forward_backward(problem: Problem, layout: Layout, controls: Array) -> Swept:
     """Sweep from `controls`, which has a row for each interval."""
     problem = prepared(problem)

@@ -76,7 +76,7 @@ def pinned(problem: Problem, run: Rollout) -> list[Constraint]:
     still = {
         name
         for name, u, bounds in zip(model.controls, run.controls, ends, strict=True)
-        if any(np.all(u == bound) for bound in bounds)
+        if any(np.all(u == np.asarray(bound)) for bound in bounds)
     }
     for limit, violation in zip(model.constraints, run.violations, strict=True):
         own = model.inputs(limit.quantity.names) & set(model.controls)

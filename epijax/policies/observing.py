@@ -13,7 +13,7 @@ from ..declaration.problem import Problem, as_floats
 from ..errors import InputError, suggest
 from ..integrate.attempt import Integrator
 from ..integrate.rollout import along, rollout
-from ..runtime.xla import compiled
+from ..runtime.fused import Fused
 
 
 def check_observed(problem: Problem, observed: Sequence[str]) -> None:
@@ -50,4 +50,4 @@ def _follow(observed: tuple[str, ...], problem: Problem) -> Any:
     return along(problem, lambda now: read(now, observed), idle.time, idle.states, idle.controls)
 
 
-_course = compiled(_follow, static=1)
+_course = Fused(_follow, static=1)

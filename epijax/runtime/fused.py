@@ -4,7 +4,7 @@ import functools
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +18,8 @@ from .kernels.linking import Signature, Variant, link
 from .memo import Memo
 from .primitives import Program, Traced
 from .xla import compiled
+
+T = TypeVar("T")
 
 # A call of a kernel cannot be interrupted, so a long sweep is cut into calls of about this length.
 _SECONDS_PER_CALL = 0.25
@@ -90,17 +92,13 @@ class Fused:
         if not (
             linked := uses_kernels() and self._link(static, inputs, flags, target.host().lanes)
         ):
-            size = block or self.block_size(among or count_rows(rows))
+            size = block or block_size(among or count_rows(rows), *self._blocks)
             return map_blocks(lambda own: self._block_by_xla(static, common, own), rows, size, seen)
         kernel, result = linked
         outputs = kernel.blank_outputs(len(leaves[-1]))
         for done in _in_parts(kernel, kernel.laid_out(leaves), outputs, len(leaves[-1]), block):
             seen(jax.tree.unflatten(result, [x[done] for x in outputs]))
         return jax.tree.unflatten(result, outputs)
-
-    def block_size(self, count: int) -> int:
-        """How many of `count` scenarios XLA takes at a time."""
-        return block_size(count, *self._blocks)
 
     def _over_rows(self, static: tuple[Any, ...], common: Any, rows: Any) -> Any:
         own = functools.partial(self._by_xla, *static, *common)
@@ -117,7 +115,7 @@ class Fused:
             shapes = [jax.ShapeDtypeStruct(*x) for x in inputs.types]
             function = functools.partial(self._function, *static)
             return Program.trace(
-                function, *jax.tree.unflatten(inputs.structure, shapes), runner=self._run
+                function, *jax.tree.unflatten(inputs.structure, shapes), runner=_run
             )
 
         traced = _traces.get(key := (self._function, static, inputs, is_double()), trace)
@@ -125,17 +123,26 @@ class Fused:
             _traces.forget(key)
         return traced
 
-    def _run(self, program: Program, inputs: Sequence[Any], shared: Any, count: int) -> Any:
-        """A `Runner`: the program as a kernel inside one of XLA's."""
-        lanes, processor = target.host().lanes if count > 1 else 1, target.host()
 
-        def build() -> Kernel:
-            main = compile_jaxpr(program.jaxpr, shared, lanes, processor)
-            return Kernel(main, tuple(map(Type.of, program.inputs)), shared, lanes, processor)
+def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """Inside traced code, run a `function` of arrays as a kernel. `vmap` gives it its lanes."""
+    if not uses_kernels():
+        return function
+    return lambda *arguments: Program.trace(function, *arguments, runner=_run)(*arguments)
 
-        if (key := (shared, lanes, processor)) not in program.derived:
-            program.derived[key] = _unless_unsupported(build)
-        return program.derived[key] and program.derived[key].call_from_xla(inputs, count)
+
+def _run(program: Program, inputs: Sequence[Any], shared: Any, count: int) -> Any:
+    """A `Runner`: the program as a kernel inside one of XLA's."""
+    processor = target.host()
+    lanes = processor.lanes if count > 1 else 1
+
+    def build() -> Kernel:
+        main = compile_jaxpr(program.jaxpr, shared, lanes, processor)
+        return Kernel(main, tuple(map(Type.of, program.inputs)), shared, lanes, processor)
+
+    if (key := (shared, lanes, processor)) not in program.derived:
+        program.derived[key] = _unless_unsupported(build)
+    return program.derived[key] and program.derived[key].call_from_xla(inputs, count)
 
 
 def _in_parts(

@@ -36,7 +36,7 @@ class ClosedLoop:
     sight: Sight
     time: np.ndarray
     tolerance: float
-    block: int
+    block: int | None
 
     def run(self, turns: Sequence[int], advance: Callable[[], None]) -> Record:
         """Replan at the times whose indices are `turns`. The first is 0."""

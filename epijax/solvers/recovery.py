@@ -29,14 +29,13 @@ PATIENT = 1e7
 _HASTY = 1e3
 _MOST_STEPS = 2**17
 _MOST_STEPS_IN_BLOCK = 2**19
-_FEW = 8  # scenarios
 _OTHER_STARTS = 4
 _COARSE = 24  # intervals
 _DISTINCT = 1e-3  # of the cost: the tolerance of the limits moves one optimum by about as much
 
 
 def first_capacity(problem: Problem, intervals: int, roomy: bool) -> int:
-    """Mesh steps enough for most problems. Unused ones cost a few scenarios next to nothing."""
+    """Mesh steps enough for most problems. One scenario alone can afford to be `roomy`."""
     extra = 2 * KINKED_STEPS if problem.model.kinked else 0
     return extra + (max(2048, 8 * intervals) if roomy else max(256, 2 * intervals))
 
@@ -166,9 +165,7 @@ class Campaign:
     ) -> Solved:
         """One start for each row, with as much room for its mesh as it needs."""
         inputs, count = (Scenario.of(take_rows(self.problem, rows)), start), count_rows(self.start)
-        capacity = first_capacity(
-            self.problem, start.controls.shape[1], roomy=(self.block or count) <= _FEW
-        )
+        capacity = first_capacity(self.problem, start.controls.shape[1], roomy=self.keep_optimum)
         asked = (self.tolerance, self.accuracy or usual_accuracy(), ITERATIONS, patience)
         options = as_floats(SolveOptions(*asked))
 

@@ -31,7 +31,12 @@ class Resolved(NamedTuple):
 
 
 def resolve(
-    many: Problem, grid: np.ndarray, plan: np.ndarray, cold: bool, tolerance: float, block: int
+    many: Problem,
+    grid: np.ndarray,
+    plan: np.ndarray,
+    cold: bool,
+    tolerance: float,
+    block: int | None,
 ) -> Resolved:
     """Optimise problems made by `remaining.after` on a `grid`, from `plan` unless `cold`."""
     start = _start(grid, plan * np.nan if cold else plan, COLD if cold else WARM)
@@ -47,7 +52,7 @@ def resolve(
 
 
 def _resolve_softly(
-    many: Problem, grid: np.ndarray, plan: np.ndarray, tolerance: float, block: int
+    many: Problem, grid: np.ndarray, plan: np.ndarray, tolerance: float, block: int | None
 ) -> Resolved:
     time, controls = np.outer(many.horizon, grid), plan.shape[-1]
     middle = (settings(many, "min") + settings(many, "max"))[:, None] / 2 + 0 * plan

@@ -16,7 +16,6 @@ from ..declaration.resumed import resumable
 from ..declaration.sight import Sight
 from ..declaration.spread import spread
 from ..errors import InputError
-from ..optimization.ipm.solve import solve
 from ..results.replanned import Replanned
 from ..runtime.blocks import count_rows, repeat_rows
 from ..solvers.closed_loop import ClosedLoop
@@ -75,9 +74,7 @@ def replan(
     many = spread(truth, given)
     count = count_rows(many)
     planner = _briefed(repeat_rows(problem, count), many, sight.known)
-    loop = ClosedLoop(
-        planner, many, sight, time, float(tolerance), block or solve.block_size(count)
-    )
+    loop = ClosedLoop(planner, many, sight, time, float(tolerance), block)
     with progress_bar("replan", len(turns), progress) as advance:
         run, code, failed, relaxed = loop.run(turns, lambda: advance(1))
 

@@ -3,7 +3,6 @@
 from ..declaration.counts import whole
 from ..declaration.problem import Problem, as_floats
 from ..errors import InputError, suggest
-from ..optimization.ipm.solve import solve
 from ..results.tradeoff import Compromise, Tradeoff
 from ..runtime.blocks import repeat_rows
 from ..solvers.frontier import Frontier, dominated
@@ -51,8 +50,6 @@ def tradeoff(
     points = whole("points", points, 2, _MOST_POINTS)
 
     problem = as_floats(problem)
-    # All passes share one size of block, and so one compiled program.
-    block = block or solve.block_size(8 if points <= 32 else 2 * points)
     found = Frontier(problem, terms[second], float(tolerance), block).trace(points)
     plans = Compromise(repeat_rows(problem, len(found.code)), found.run, found.code)
     beaten = dominated(found.place, found.code) & (found.code == Status.OPTIMAL)

@@ -73,7 +73,8 @@ def _solve(
     return solved._replace(run=run, optimum=solved.optimum if keep_optimum else None)
 
 
-solve = Fused(_solve, static=3, blocks=(32, 4096))
+# On a CPU, XLA's batches of small matrices are slower than one scenario after another.
+solve = Fused(_solve, static=3, blocks=(1, 4096))
 
 
 def _first_round(

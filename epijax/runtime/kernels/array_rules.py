@@ -18,7 +18,8 @@ from .elementwise import maximum, minimum, sorts_before
 RULES: dict[str, Callable[..., Array | list[Array]]] = {}
 
 # Beyond this many multiplications, XLA's matrix routines outweigh what fusing saves.
-_LARGEST_PRODUCT = 2**16
+_LARGEST_PRODUCT = 2**17
+_ACCUMULATORS = 4
 _LONGEST_SORT = 2**14
 
 
@@ -311,7 +312,17 @@ def _accumulate(m: Memory, combine: Any, shape: Any, dtype: Any, term: Any) -> V
             terms = [*map(combine, terms[::2], terms[1::2]), *terms[len(terms) // 2 * 2 :]]
         return functools.reduce(combine, terms)
     first = m.builder.constant(_identity(combine, dtype), dtype)
-    return m.fold(shape, lambda index, carry: [combine(carry[0], term(index))], [first])[0]
+    if len(shape) != 1:
+        return m.fold(shape, lambda index, carry: [combine(carry[0], term(index))], [first])[0]
+
+    # Several partial results, so that no addition waits for the one before.
+    def step(k: Value, partial: list[Value]) -> list[Value]:
+        return [combine(x, term((k * _ACCUMULATORS + own,))) for own, x in enumerate(partial)]
+
+    rounds = shape[0] // _ACCUMULATORS
+    partial = m.builder.repeat(rounds, step, [first] * _ACCUMULATORS) if rounds else [first]
+    rest = (term((k,)) for k in range(rounds * _ACCUMULATORS, shape[0]))
+    return functools.reduce(combine, [*partial, *rest])
 
 
 def _reduce(combine: Any, m: Memory, out: Any, x: Array, *, axes: Any, **_: Any) -> Array:

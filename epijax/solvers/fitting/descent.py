@@ -13,7 +13,7 @@ from jax import Array, lax
 from ...configuration import is_double, rounding
 from ...runtime.xla import compiled
 from .noise import residuals
-from .predict import Design, Setup, predict
+from .predict import Design, Setup, fused_predict
 
 _MOST_STEPS = 40
 _LONGEST_STEP = 2.0  # in places, so a factor of e² in a value
@@ -137,7 +137,7 @@ def _descend(design: Design, setup: Setup, box: Box, counts: Array, lane: Lane) 
         values = box.unit * jnp.sinh(place)
         # Rounding must not carry a value past its bound, where the problem may be invalid.
         values += lax.stop_gradient(jnp.clip(values, box.low, box.high) - values)
-        return (predict(design, setup, values).mean,) * 2
+        return (fused_predict(design, setup, values).mean,) * 2
 
     def misfit(place: Array, _: Any) -> Any:
         # The model's slopes are worked out once, and kept for the intervals.

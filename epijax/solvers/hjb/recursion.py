@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ...declaration.model import Scalars
 from ...declaration.policies import has_started
+from ...runtime.fused import as_kernel
 from ...runtime.xla import compiled
 from .grid import Grid
 from .menu import Menu
@@ -83,10 +84,10 @@ def backwards(system: System, grid: Grid, menu: Menu) -> Fields:
     return jax.tree.map(jnp.asarray, fields)
 
 
-_kernel = functools.partial(compiled, static=0)
+_compiled = functools.partial(compiled, static=0)
 
 
-@_kernel
+@_compiled
 def _final(system: System, grid: Grid) -> Fields:
     rest, end = system.setting("rest"), system.problem.horizon
     cost = jax.vmap(lambda x: system.cost("terminal", system.scope(x, rest, end)))(grid.nodes())
@@ -95,7 +96,7 @@ def _final(system: System, grid: Grid) -> Fields:
     return Fields(jnp.where(sound, cost, 0), excess, ~sound, jnp.zeros(grid.size))
 
 
-@_kernel
+@_compiled
 def _tabulate(system: System, grid: Grid, menu: Menu, k: Any) -> tuple[Landing, Array]:
     """Every move from every node at the start of interval k, and the nodes' own excess."""
     length = system.problem.horizon / system.problem.intervals
@@ -103,11 +104,11 @@ def _tabulate(system: System, grid: Grid, menu: Menu, k: Any) -> tuple[Landing, 
     def one(x: Scalars, row: Menu) -> Landing:
         return land(grid, hold(system, x, row.controls, k * length, row.extent * length, row.steps))
 
-    table = lax.map(lambda row: jax.vmap(one, (0, None))(grid.nodes(), row), menu)
+    table = lax.map(lambda row: jax.vmap(as_kernel(one), (0, None))(grid.nodes(), row), menu)
     return table, _standing(system, grid, "path", k * length)
 
 
-@_kernel
+@_compiled
 def _earlier(
     system: System, grid: Grid, menu: Menu, moves: Any, later: Fields, layers: Array, k: Any
 ) -> Fields:
@@ -138,17 +139,15 @@ def _share_is_still(_: Array, change: Array) -> Array:
     return change.max() <= 10 * _STILL
 
 
-@_kernel
+@_compiled
 def endless(system: System, grid: Grid, menu: Menu, starts: Scalars) -> tuple[Fields, Array]:
     """Costs are not negative, so sweeps from zero rise to the least solution: the value."""
     nodes, count = grid.nodes(), len(menu.steps)
 
-    def one(row: Menu) -> Landing:
-        return jax.vmap(
-            lambda x: land(grid, travel(system, grid, x, row.controls, row.extent, row.steps))
-        )(nodes)
+    def one(x: Scalars, row: Menu) -> Landing:
+        return land(grid, travel(system, grid, x, row.controls, row.extent, row.steps))
 
-    table: Landing = lax.map(one, menu)
+    table: Landing = lax.map(lambda row: jax.vmap(as_kernel(one), (0, None))(nodes, row), menu)
 
     def least(rate: Callable[[Array], Array]) -> Array:
         worst = jnp.full(grid.size, jnp.inf, float)

@@ -12,6 +12,7 @@ from jax import Array
 
 from ...declaration.problem import as_floats
 from ...errors import InputError
+from ...runtime.fused import as_kernel
 from .grid import Grid, Span, make_axis
 from .menu import endless_menu, finite_menu, levels, with_rungs
 from .recursion import backwards, endless
@@ -120,7 +121,7 @@ def _extremes(system: System, grid: Grid, controls: np.ndarray) -> tuple[Array, 
         return jnp.where(possible, system.rate(x, u, t), 0), jnp.where(possible, cost, 0)
 
     def over_nodes(row: tuple[Array, Array]) -> tuple[Array, Array]:
-        rates, costs = jax.vmap(one, (0, None, None))(grid.nodes(), *row)
+        rates, costs = jax.vmap(as_kernel(one), (0, None, None))(grid.nodes(), *row)
         return rates.max(), jnp.nanmin(costs)
 
     times = system.problem.horizon * np.linspace(0, 1, 24 if system.timed else 1)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ...declaration.policies import has_started
 from ...errors import InputError
+from ...runtime.fused import as_kernel
 from ...runtime.xla import compiled
 from .grid import Span
 from .system import STRIDE, System, reads, spreading
@@ -148,7 +149,9 @@ def _survey_all(infinite: bool, system: System, starts: Array) -> tuple[Seen, Ar
         spreads = spreading(system, tuple(seen.high), jnp.where(raised, high, low), 0.0)
         return seen._replace(spreads=spreads), ended | infinite
 
-    return jax.vmap(lambda start: jax.vmap(run, (None, 0, 0))(start, raised, times))(starts)
+    return jax.vmap(lambda start: jax.vmap(as_kernel(run), (None, 0, 0))(start, raised, times))(
+        starts
+    )
 
 
 _survey = compiled(_survey_all, static=1)

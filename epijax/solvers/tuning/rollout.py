@@ -14,6 +14,7 @@ from ...integrate.attempt import integrated
 from ...integrate.extrema import watched
 from ...integrate.step import ControlInterval
 from ...policies.bounded import Bounded
+from ...runtime.fused import as_kernel
 
 
 class Course(NamedTuple):
@@ -39,7 +40,7 @@ def roll_out(
     def one(problem: Problem, sizes: Array) -> Course:
         return _course(problem, sizes, schedule, steps, smoothing, slack, bounded)
 
-    return jax.vmap(one)(scenarios, sizes)
+    return jax.vmap(as_kernel(one))(scenarios, sizes)
 
 
 def _course(

@@ -14,6 +14,7 @@ from ...integrate.rollout import rollout
 from ...policies.bounded import Bounded
 from ...policies.neural import Neural
 from ...policies.threshold import Threshold
+from ...runtime.fused import as_kernel
 from ...status import Status
 from .merit import tail_weights
 from .rollout import out_of_range, schedule_for
@@ -61,7 +62,7 @@ def replay(method: Method, scenarios: Problem, arrays: Any) -> Replay:
         starts = jnp.array(problem.model.setting("start", problem.parameters), float)
         return Replay(terms, violations, stray, sizes, starts, steps, finite, found.accurate)
 
-    return in_batches(jax.vmap(one), scenarios, method.batch)
+    return in_batches(jax.vmap(as_kernel(one)), scenarios, method.batch)
 
 
 class Score(NamedTuple):
