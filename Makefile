@@ -26,6 +26,7 @@ bench: $(INSTALLED)
 	$(BIN)/python -m experiments.bench.gradients
 	$(BIN)/python -m experiments.bench.optimization
 	$(BIN)/python -m experiments.bench.startup
+	$(BIN)/python -m experiments.bench.last_release
 	$(BIN)/python -m experiments.scale_benchmark
 	$(BIN)/python -m experiments.tuning_benchmark
 	$(BIN)/python -m experiments.structure_benchmark

@@ -1,5 +1,6 @@
 """Optimise distancing under an intensive-care cap for 2,048 scenarios, and draw the plans."""
 
+import logging
 import sys
 import time
 from pathlib import Path
@@ -17,6 +18,9 @@ RANGES = {"beta": (0.35, 0.5), "gamma": (0.22, 0.28), "cap": (0.08, 0.12)}
 
 def main() -> int:
     ej.configure()
+    # The logger speaks only if XLA has to run something in place of a kernel.
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("epijax").setLevel(logging.INFO)
     problem = ej.load(CONFIG)
     print(f"Optimising {SCENARIOS:,} scenarios of {CONFIG.name} ...", flush=True)
     began = time.perf_counter()
@@ -33,7 +37,7 @@ def main() -> int:
     spread = good[[*RANGES, "cost"]].quantile([0, 0.05, 0.5, 0.95, 1])
     spread.index = ["min", "5%", "median", "95%", "max"]
     print(f"\n{spread.T.to_string(float_format='{:.3f}'.format)}\n")
-    print(f"The cap is passed by at most {good['max_violation'].max():.3%} of its value.")
+    print(f"The cap is exceeded by at most {good['max_violation'].max():.3%} of its value.")
 
     # A plan taken from the sweep needs no second compilation of the optimiser.
     typical = (good["cost"] - np.quantile(good["cost"], 0.75)).abs().idxmin()

@@ -13,7 +13,13 @@ DOCS = Path(__file__).parents[1] / "docs"
     ("kind", "found"), [("name", public.names), ("field", public.fields), ("flag", public.flags)]
 )
 def test_the_interface_is_the_pinned_one(kind, found):
-    assert found() == public.pinned(kind)
+    now, pinned = found(), public.pinned(kind)
+    # An earlier signature still holds if only optional keywords have been added to its end.
+    longer = r"{}(, \w+=[^,]+)+\)".format
+    extended = {
+        old for old in pinned - now for new in now if re.fullmatch(longer(re.escape(old[:-1])), new)
+    }
+    assert now == pinned - extended
 
 
 @pytest.mark.parametrize("kind", public.RESULTS.values())

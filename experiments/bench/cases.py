@@ -16,7 +16,7 @@ Columns = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Case:
-    file: str
+    file: str | Path  # in configs/, unless it is a whole path
     ranges: dict[str, tuple[float, float]]
     remark: str = ""
 
@@ -57,6 +57,7 @@ CASES = {
         "The cap binds in every scenario.",
     ),
 }
+DENGUE = Case(Path(__file__).with_name("dengue.toml"), {"biting": (0.45, 0.55), "recovery": (0.3, 0.36)})
 
 
 def head(columns: Columns, count: int) -> Columns:

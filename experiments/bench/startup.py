@@ -1,61 +1,77 @@
-"""Start-up: the wall time of the command, with an empty compile cache and with a full one.
+"""Start-up: the wall time of the command, beside the last release and a CasADi script.
 
-python -m experiments.bench.startup [--quick] [--problems ...]
+python -m experiments.bench.startup [--quick] [--files FILE ...]
 """
 
 import argparse
-import os
 import statistics
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
 
-from .cases import CASES
-from .report import count, progress, say, setting, table, timed
+from .cases import CASES, DENGUE
+from .releases import BEFORE, NOW, environments
+from .report import Missing, count, figure, progress, say, setting, table, timed
 
 
-def wall_time(arguments: list[str], cache: str) -> float:
-    environment = os.environ | {"EPIJAX_CACHE": cache}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)  # it would be used instead
-    command = [sys.executable, "-m", "epijax", *arguments]
-    progress(f"epijax {' '.join(arguments)}")
+def wall_time(arguments: list[str], variables: dict[str, str]) -> float:
+    progress(" ".join(arguments))
+    command = [sys.executable, "-P", "-m", *arguments]
     run, seconds = timed(
-        lambda: subprocess.run(command, env=environment, capture_output=True, text=True)
+        lambda: subprocess.run(command, env=variables, capture_output=True, text=True)
     )
     if run.returncode:
-        sys.exit(f"epijax {arguments[0]} ended with code {run.returncode}:\n{run.stderr}")
+        sys.exit(f"{' '.join(arguments)} ended with code {run.returncode}:\n{run.stderr}")
     return seconds
 
 
-def row(label: str, times: list[float]) -> list[str]:
-    spread = f"{min(times):.2f} to {max(times):.2f}"
-    return [label, f"{statistics.median(times):.2f}", spread, str(len(times))]
+def rows(path: Path, flags: list[str], versions: dict[str, dict], repeats: int) -> list[list[str]]:
+    times, arguments = defaultdict(list), ["epijax", "optimize", str(path), *flags]
+    for _ in range(repeats):
+        for name, variables in versions.items():
+            with tempfile.TemporaryDirectory() as cache:
+                for state in ("empty", "full"):
+                    times[state, name].append(wall_time(arguments, variables | {"EPIJAX_CACHE": cache}))
+        if not flags:
+            script = ["experiments.bench.casadi_script", str(path)]
+            times["empty", "CasADi"].append(wall_time(script, versions[NOW]))
+    median = {key: statistics.median(own) for key, own in times.items()}
+    return [
+        [
+            f"`epijax optimize {' '.join([path.name, *flags])}`",
+            state,
+            *(figure(median[state, name]) for name in (NOW, BEFORE)),
+            figure(median[state, NOW] / median[state, BEFORE], 2),
+            figure(median[state, "CasADi"]) if (state, "CasADi") in median else "",
+        ]
+        for state in ("empty", "full")
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--problems", nargs="*", choices=list(CASES), default=["constrained"])
-    parser.add_argument("--repeats", type=count, default=2, help="cold runs; twice as many others")
-    parser.add_argument("--quick", action="store_true", help="a smoke run: each command once")
+    parser.add_argument("--files", nargs="*", type=Path, default=[DENGUE.path])
+    parser.add_argument("--repeats", type=count, default=3)
+    parser.add_argument("--quick", action="store_true", help="a smoke run: one command, once")
     options = parser.parse_args()
-    colds, others = (1, 1) if options.quick else (options.repeats, 2)
-    rows = []
-    for case in map(CASES.get, options.problems):
-        cold, cached, arguments = [], [], ["optimize", str(case.path)]
-        for _ in range(colds):
-            with tempfile.TemporaryDirectory() as cache:
-                cold.append(wall_time(arguments, cache))
-                cached += [wall_time(arguments, cache) for _ in range(others)]
-        command = f"`epijax optimize configs/{case.file}`"
-        rows += [row(f"{command}, empty cache", cold), row(f"{command}, cached", cached)]
-    with tempfile.TemporaryDirectory() as cache:
-        times = [wall_time(["--help"], cache) for _ in range(colds * others)]
-    # Last, since JAX in this process would hold on to a GPU's memory.
+    first = CASES["constrained"].path
+    commands = [(first, []), (first, ["--refine"]), *((path, []) for path in options.files)]
+    commands, repeats = (commands[:1], 1) if options.quick else (commands, options.repeats)
     say("## Start-up")
-    say(setting())
-    table(
-        ["Whole process", "Median (s)", "Range (s)", "Runs"], [*rows, row("`epijax --help`", times)]
-    )
+    with ExitStack() as stack:
+        try:
+            versions = environments(stack)
+        except Missing as reason:
+            return say(f"Skipped: {reason}.")
+        found = [row for command in commands for row in rows(*command, versions, repeats)]
+        helps = [wall_time(["epijax", "--help"], versions[NOW]) for _ in range(repeats)]
+    # Last, since JAX in this process would hold on to a GPU's memory.
+    say(setting("casadi"))
+    table(["Whole process", "Cache", "Time (s)", BEFORE, "Share of that", "CasADi script"], found)
+    say(f"`epijax --help` takes {statistics.median(helps):.2f} s.")
 
 
 if __name__ == "__main__":
