@@ -93,8 +93,8 @@ def _use_cache(folder: Path | None, for_xla: bool) -> None:
             stacklevel=3,
         )
         folder = None
-    SETTINGS.cache = folder
     use_disk_cache(cache := DiskCache(folder and folder / "compiled", _cache_limit()))
+    SETTINGS.cache = folder
     if for_xla:
         jax.config.update("jax_compilation_cache_dir", folder and str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -109,7 +109,8 @@ def uses_kernels() -> bool:
     """Whether fused kernels are wanted, and can run where JAX computes by default."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     platform = getattr(device, "platform", device) or jax.default_backend()
-    return SETTINGS.kernels and _HAS_KERNELS and platform == "cpu"
+    debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # type: ignore[attr-defined]
+    return SETTINGS.kernels and _HAS_KERNELS and platform == "cpu" and not debugging
 
 
 def cpu_cores() -> int:

@@ -82,7 +82,7 @@ def load_policy_for(path: PathLike, problem: Problem, scenarios: Mapping[str, An
         policy, begins = _policy(document, None), document.get("begins", wanted)
         if not is_number(begins) or not abs(begins - wanted) <= 1e-6 * (1 + wanted):
             raise InputError(
-                f"the plan begins at the file's time {begins!r}, and this run at {wanted:g}. Rollout "
+                f"the plan begins at the file's time {begins!r}, and this run at {wanted:g}. Run "
                 "it from the states that it was made for: epijax sweep FILE --job simulate "
                 "--scenarios TABLE --policy POLICY."
             )

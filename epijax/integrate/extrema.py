@@ -19,7 +19,7 @@ def watched(model: Model, scope: Scope) -> Scalars:
 
 
 def _finite_excess(limit: Constraint, scope: Scope) -> Array:
-    """While its bound is infinite, a constraint is followed by a stand-in that is never positive."""
+    """While its bound is infinite, a constraint has a stand-in that is never positive."""
     lifted = limit.sign * scope.of(limit.bound) == jnp.inf
     return jnp.where(lifted, -jnp.abs(scope.of(limit.quantity)), limit.excess(scope))
 

@@ -1,4 +1,4 @@
-"""`Fused`: a function of one scenario, run as a kernel where that is possible and by XLA elsewhere."""
+"""`Fused`: a function of one scenario, run as a kernel where possible and otherwise by XLA."""
 
 import functools
 import logging

@@ -56,7 +56,7 @@ class Memo(Generic[T]):
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, and would spend a quarter of its time looking."""
+    """Tracing makes many objects and little garbage, so looking for that is time lost."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -67,7 +67,7 @@ class Program:
 
     @classmethod
     def trace(cls, function: Callable[..., Any], *arguments: Any, **options: Any) -> "Traced":
-        """`function` of pytrees like `arguments`. Tracers that it closes over are further inputs."""
+        """`function` of pytrees like `arguments`. Tracers that it captures are further inputs."""
         closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
         is_open = [isinstance(x, jax.core.Tracer) for x in closed.consts]
         captured, count = chosen(closed.consts, is_open), len(closed.in_avals)
@@ -114,7 +114,7 @@ class Program:
         return derived
 
     def cotangents(self, wanted: Flags, given: Flags) -> "Program":
-        """From the inputs and the cotangents of the `given` outputs, those of the `wanted` inputs."""
+        """From the inputs and the `given` outputs' cotangents, those of the `wanted` inputs."""
         count = len(self.inputs)
 
         def function(*values: Array) -> Any:
@@ -290,8 +290,9 @@ def _transpose(cotangents: Sequence[Any], *values: Any, program: Program, axes: 
     return placed(summed, linear, [None] * len(values))
 
 
-def _prune(used: Sequence[bool], eqn: Any) -> Any:
+def _prune(used: Sequence[bool], *rest: Any) -> Any:
     """Outputs that nobody reads are not computed."""
+    eqn = rest[-1]  # JAX 0.12 puts another argument before it
     if not any(used):
         return [False] * len(eqn.invars), None
     if not all(used):

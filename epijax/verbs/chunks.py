@@ -144,9 +144,8 @@ class Rows:
         columns = {name: column[rows] for name, column in self.columns.items()}
         return columns, {name: part(given) for name, given in self.options.items()}
 
-    def chunk(self, first: int, size: int, align: int = 1) -> Chunk:
-        """The last chunk reaches back to a multiple of `align`."""
-        start = first if first + size <= len(self) else (len(self) - size) // align * align
+    def chunk(self, first: int, size: int) -> Chunk:
+        start = max(min(first, len(self) - size), 0)
         return Chunk(first, first - start, *self.take(slice(start, first + size)))
 
 

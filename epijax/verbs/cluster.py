@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from ..configuration import configure, is_double
+from ..configuration import SETTINGS, configure, is_double
 from ..errors import InputError
 from ..version import __version__
 from .chunks import Chunk, Work
@@ -75,9 +75,8 @@ def run_on(
     from .parcels import pack, unpack
 
     patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
-    cached = jax.config.values["jax_compilation_cache_dir"] is not None
     parcel, code = pack(work)
-    shared = (__version__, is_double(), cached, parcel)
+    shared = (__version__, is_double(), SETTINGS.cache is not None, SETTINGS.kernels, parcel)
     pending: dict[Any, int] = {}
     done: queue.SimpleQueue[Any] = queue.SimpleQueue()
     staffed, allowed = time.monotonic(), patience
@@ -160,7 +159,9 @@ def _task() -> Callable[..., bytes]:
     return sweep
 
 
-def serve(version: str, double: bool, cached: bool, work: bytes, chunk: bytes) -> bytes:
+def serve(
+    version: str, double: bool, cached: bool, kernels: bool, work: bytes, chunk: bytes
+) -> bytes:
     """On a worker: run one chunk with the client's settings."""
     from .parcels import pack, unpack
 
@@ -169,16 +170,16 @@ def serve(version: str, double: bool, cached: bool, work: bytes, chunk: bytes) -
             f"a Dask worker has epijax {__version__}, and this machine {version}. "
             "Install the same on both."
         )
-    _configure(cached)
+    _configure(cached, kernels)
     with jax.enable_x64(double):
         own, code = _unpack_once(work, double)
         return pack(own.run(unpack(chunk, code)[0]), code)[0]
 
 
 @functools.cache
-def _configure(cached: bool) -> None:
+def _configure(cached: bool, kernels: bool) -> None:
     # The worker may run other people's tasks too, so its own precision stays.
-    configure(float64=is_double(), cache=cached)
+    configure(float64=is_double(), cache=cached, kernels=kernels)
 
 
 @functools.lru_cache(maxsize=4)

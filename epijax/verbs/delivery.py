@@ -87,9 +87,7 @@ def in_chunks(work: Work, rows: Rows, how: Delivery, seed: Any) -> Any:
             size, finished = sink.chunk, sink.finished
         advance = stack.enter_context(progress_bar(work.verb.__name__, count, how.progress))
         advance(sum(min(size, count - first) for first in finished))
-        # A plan's last digit can depend on its row's place in a vector register, so that stays.
-        align = 8 if work.verb is optimize else 1
-        chunks = (rows.chunk(k, size, align) for k in range(0, count, size) if k not in finished)
+        chunks = (rows.chunk(k, size) for k in range(0, count, size) if k not in finished)
         if how.client is None:
             for chunk in chunks:
                 sink.put(chunk.first, work.run(chunk, without(chunk.overlap, advance)))

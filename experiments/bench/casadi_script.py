@@ -1,4 +1,4 @@
-"""One problem file solved by CasADi and IPOPT, as a whole process: the peer of `epijax optimize`."""
+"""A file solved by CasADi and IPOPT. As a process, it is the peer of `epijax optimize`."""
 
 import sys
 import tomllib

@@ -57,7 +57,9 @@ CASES = {
         "The cap binds in every scenario.",
     ),
 }
-DENGUE = Case(Path(__file__).with_name("dengue.toml"), {"biting": (0.45, 0.55), "recovery": (0.3, 0.36)})
+DENGUE = Case(
+    Path(__file__).with_name("dengue.toml"), {"biting": (0.45, 0.55), "recovery": (0.3, 0.36)}
+)
 
 
 def head(columns: Columns, count: int) -> Columns:

@@ -121,7 +121,9 @@ JOBS: dict[str, Callable[[], Job]] = {
     "A refined plan": lambda: _on_the_cap(lambda ej, p: ej.optimize(p, refine=True)),
     "A plan with ages": lambda: _one_plan("age_gamma.toml"),
     "A plan with groups": lambda: _one_plan("vaccine_groups.toml"),
-    "`tune`, 256 scenarios": lambda: _on_the_cap(lambda ej, p: ej.tune(p, scenarios=_betas(ej, 256))),
+    "`tune`, 256 scenarios": lambda: _on_the_cap(
+        lambda ej, p: ej.tune(p, scenarios=_betas(ej, 256))
+    ),
     "`replan`, 64 scenarios": lambda: _on_the_cap(
         lambda ej, p: ej.replan(p, _betas(ej, 64), every=10, progress=False)
     ),

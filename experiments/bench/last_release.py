@@ -33,7 +33,11 @@ def compare(workers: dict[str, subprocess.Popen], job: str, repeats: int) -> lis
     later = [statistics.median(turn[name][0] for turn in turns[1:]) for name in (NOW, BEFORE)]
     difference = np.max(np.abs(turns[0][NOW][1] / turns[0][BEFORE][1] - 1))
     times = (*first, first[1] / first[0], *later, later[1] / later[0])
-    return [job, *(figure(x, 2 if k % 3 == 2 else 3) for k, x in enumerate(times)), f"{difference:.0e}"]
+    return [
+        job,
+        *(figure(x, 2 if k % 3 == 2 else 3) for k, x in enumerate(times)),
+        f"{difference:.0e}",
+    ]
 
 
 def main() -> None:

@@ -23,7 +23,8 @@ def environments(stack: ExitStack) -> dict[str, dict[str, str]]:
     if archive.returncode:
         raise Missing(f"git cannot find the last release, {LAST_RELEASE}, in this folder's history")
     folder = stack.enter_context(tempfile.TemporaryDirectory())
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
     for own in (folder, ROOT):  # or a first command would include Python's own compiling
         compileall.compile_dir(Path(own, "epijax"), quiet=1)
     # JAX's own cache would be used in place of the one that a benchmark chooses.

@@ -34,7 +34,9 @@ def rows(path: Path, flags: list[str], versions: dict[str, dict], repeats: int) 
         for name, variables in versions.items():
             with tempfile.TemporaryDirectory() as cache:
                 for state in ("empty", "full"):
-                    times[state, name].append(wall_time(arguments, variables | {"EPIJAX_CACHE": cache}))
+                    times[state, name].append(
+                        wall_time(arguments, variables | {"EPIJAX_CACHE": cache})
+                    )
         if not flags:
             script = ["experiments.bench.casadi_script", str(path)]
             times["empty", "CasADi"].append(wall_time(script, versions[NOW]))

@@ -89,7 +89,18 @@ OPERATIONS = {
 }
 
 
-_INEXACT = "arithmetic exp log power sine sum cumulative product scan derivative".split()
+_INEXACT = [
+    "arithmetic",
+    "exp",
+    "log",
+    "power",
+    "sine",
+    "sum",
+    "cumulative",
+    "product",
+    "scan",
+    "derivative",
+]
 
 
 def _coarse(operation):

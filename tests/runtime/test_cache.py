@@ -79,7 +79,11 @@ def test_a_command_follows_its_file_through_the_cache_and_outlasts_damage(tmp_pa
         command = [sys.executable, "-X", "importtime", "-m", "epijax", "simulate", "decay.toml"]
         variables = os.environ | {"EPIJAX_CACHE": str(tmp_path / "cache")}
         done = subprocess.run(
-            [*command, "--json", *flags], env=variables, cwd=tmp_path, capture_output=True, text=True
+            [*command, "--json", *flags],
+            env=variables,
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
         )
         lines = done.stderr.splitlines()
         assert [line for line in lines if not line.startswith("import time")] == []

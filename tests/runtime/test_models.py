@@ -79,9 +79,13 @@ def test_the_solver_serves_every_model_of_its_sizes(monkeypatch):
     assert ej.optimize(steering("u")).cost == pytest.approx(1 / 2)
     traced, trace = [], linking._trace
     monkeypatch.setattr(linking, "name_on_disk", lambda key: None)
-    monkeypatch.setattr(linking, "_trace", lambda f, *a: traced.append(f.func.__name__) or trace(f, *a))
+    monkeypatch.setattr(
+        linking, "_trace", lambda f, *a: traced.append(f.func.__name__) or trace(f, *a)
+    )
     assert ej.optimize(steering("a * u", a=2)).cost == pytest.approx(1 / 5)
-    assert ej.optimize(steering(lambda u, b: jnp.exp(b) * u, b=np.log(3))).cost == pytest.approx(0.1)
+    assert ej.optimize(steering(lambda u, b: jnp.exp(b) * u, b=np.log(3))).cost == pytest.approx(
+        0.1
+    )
     assert traced.count("step") == 2 and "_solve" not in traced
     traced.clear()
     assert ej.optimize(steering("a * u", a=0.5)).cost == pytest.approx(0.8)

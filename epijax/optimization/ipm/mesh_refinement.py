@@ -1,4 +1,4 @@
-"""Split the steps that are too long: for the integration, or for a constraint between their ends."""
+"""Split the steps that are too long: for their own error, or for a constraint within them."""
 
 from typing import Any, NamedTuple
 
@@ -78,7 +78,7 @@ def _pieces(nlp: NLP, decisions: Array, tolerances: Tolerances) -> tuple[Array, 
     def judge(j: Array, carry: Any, _: Any) -> Any:
         (own, errors, overshoot, stiffness), length = at(estimates, j), nlp.stage(j).length
         error = jnp.max(errors / (jnp.concatenate([own + floor, integrals]) + 1e-30))
-        # RK4's error in a step goes with the fifth power of its length, and a bulge with the square.
+        # A step's error goes with the fifth power of its length, and a bulge with the square.
         wanted = jnp.maximum(jnp.exp(0.2 * jnp.log(error / tolerances.step)), jnp.sqrt(overshoot))
         wanted = jnp.maximum(wanted, stiffness * (1 / _STABLE))
         if sizes.kinked:

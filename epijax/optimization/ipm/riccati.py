@@ -128,7 +128,7 @@ def _eliminate(q: Array, Q: Array, free: Array) -> tuple[Array, Array, tuple[Arr
 def respond(
     stage: Stage, factors: Factors, incoming: Array, step_size: Any, limits: Any = None
 ) -> Array:
-    """The change in z at one step, given the `incoming` change. Each decision's has its `limits`."""
+    """The change in z at one step, given the `incoming` change and the decisions' `limits`."""
 
     def decide(change: Array, own: Any) -> tuple[Array, None]:
         k, feedforward, gain, limits = own

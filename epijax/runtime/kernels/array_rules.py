@@ -14,7 +14,7 @@ from .arrays import Array, Buffer, Index, Memory, Registers, as_index, clip, fla
 from .builder import BOOL, I64, Unsupported, Value
 from .elementwise import maximum, minimum, sorts_before
 
-# A rule takes the memory, the type of its first result, its operands and the primitive's parameters.
+# A rule takes the memory, the type of its first result, its operands and its parameters.
 RULES: dict[str, Callable[..., Array | list[Array]]] = {}
 
 # Beyond this many multiplications, XLA's matrix routines outweigh what fusing saves.

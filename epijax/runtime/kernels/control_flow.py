@@ -11,7 +11,8 @@ from typing import Any, Protocol
 
 import jax
 from jax import lax
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.interpreters import partial_eval
 
 from .array_rules import row
 from .arrays import Array, Buffer, Memory, Registers, is_small
@@ -127,15 +128,24 @@ def _unrolled(
     return [*carry, *(Registers(m, x.shape, x.dtype, _scalars(own)) for x, *own in columns)]
 
 
+def _scan_counts(p: Any, operands: Sequence[Array]) -> tuple[int, int]:
+    """How many operands are constants, and how many are carried."""
+    if "num_consts" in p:
+        return p["num_consts"], p["num_carry"]
+    consts, carry, _ = p["ft_in"].update(operands).unpack()  # as in JAX 0.12
+    return len(list(consts)), len(list(carry))
+
+
 def scan(t: Translator, outputs: Sequence[Any], *operands: Array, **p: Any) -> list[Array]:
-    m, first, last = t.memory, p["num_consts"], p["num_consts"] + p["num_carry"]
+    m, (fixed, carried) = t.memory, _scan_counts(p, operands)
+    first, last = fixed, fixed + carried
     consts, series = [m.cheap(x) for x in operands[:first]], operands[last:]
 
     def step(k: Any, carry: list[Array]) -> list[Array]:
         return t.run(p["jaxpr"], [*consts, *carry, *(row(m, x, k) for x in series)])
 
     with held([*consts, *series]):
-        stacked = outputs[p["num_carry"] :]
+        stacked = outputs[carried:]
         if p["length"] <= p["unroll"] and _can_unroll(outputs, p["length"]):
             return _unrolled(m, p["length"], operands[first:last], stacked, step, p["reverse"])
         return _iterate(m, p["length"], operands[first:last], stacked, step, p["reverse"])
@@ -237,6 +247,14 @@ def cond(t: Translator, outputs: Sequence[Any], which: Array, *operands: Array, 
     return list(map(merge, *map(branch, range(len(branches)))))
 
 
+def simplified(closed: Any) -> Any:
+    """A closed jaxpr in JAX's basic primitives, and without what its results do not need."""
+    if closed.jaxpr.is_high:
+        closed = partial_eval.lower_jaxpr2(closed)  # type: ignore[attr-defined]
+    used = [True] * len(closed.out_avals)
+    return ClosedJaxpr(partial_eval.dce_jaxpr(closed.jaxpr, used, True)[0], closed.consts)
+
+
 def _length(jaxpr: Any) -> int:
     """The equations of a jaxpr and of those inside it, counted as scalars where they are small."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
@@ -255,7 +273,7 @@ def program(
 ) -> Any:
     """A call of a `Program`. Each axis that `vmap` added to it becomes a loop."""
     if not axes:
-        return t.run(program.jaxpr, operands)
+        return t.run(simplified(program.jaxpr), operands)
     m, mapped, length = t.memory, axes[0], outputs[0].shape[0]
     operands = tuple(x if own else m.cheap(x) for x, own in zip(operands, mapped, strict=True))
     inner = [aval.update(shape=aval.shape[1:]) for aval in outputs]
@@ -273,7 +291,7 @@ def _inline(t: Translator, outputs: Sequence[Any], *operands: Array, **p: Any) -
     return t.run(p["jaxpr"] if "jaxpr" in p else p["call_jaxpr"], operands)
 
 
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "eval_jaxpr")
 RULES: dict[str, Callable[..., list[Array]]] = {
     "scan": scan,
     "while": while_loop,

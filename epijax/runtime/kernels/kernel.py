@@ -1,11 +1,13 @@
 """`Kernel`: machine code that is loaded, linked with its subroutines, and ready to run."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
 import math
 import threading
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -49,6 +51,23 @@ class Compiled(NamedTuple):
     outputs: tuple[Type, ...]
 
 
+@contextlib.contextmanager
+def _or_xla() -> Iterator[None]:
+    """A fault of the compiler, as with a newer JAX or a system that forbids loading code."""
+    try:
+        yield
+    except (Unsupported, MemoryError):
+        raise
+    except Exception as error:
+        warnings.warn(
+            f"The kernel compiler failed ({error!r:.300}), so XLA runs this function, more slowly. "
+            "The results are the same. configure(kernels=False) silences this.",
+            stacklevel=1,
+        )
+        raise Unsupported("a fault of the compiler") from error
+
+
+@_or_xla()
 def compile_jaxpr(closed: Any, shared: Sequence[bool], lanes: int, target: Target) -> Compiled:
     """Raises `Unsupported` for a jaxpr that is better left to XLA."""
     text, scratch, work = translate(closed, lanes, shared)
@@ -68,6 +87,7 @@ def _launcher(lanes: int, target: Target) -> Any:
 class Kernel:
     """Runs `main` for each row of its inputs. Those that are `shared` have no axis of rows."""
 
+    @_or_xla()
     def __init__(
         self,
         main: Compiled,

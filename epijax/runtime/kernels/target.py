@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import os
 import platform
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -87,6 +88,10 @@ def load(code: bytes, *symbols: str) -> Any:
 @functools.cache
 def _compiler() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1, "llvm")  # llvmlite lets in one thread at a time
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=_compiler.cache_clear)
 
 
 @functools.cache

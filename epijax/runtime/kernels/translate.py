@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend.core import Literal
-from jax.interpreters import partial_eval
 
 from . import array_rules, control_flow, elementwise
 from .arrays import Array, Buffer, Memory, Storage
@@ -49,8 +48,7 @@ def translate(closed: Any, lanes: int, shared: Sequence[bool]) -> Translation:
     buffers = [argument(k, v) for k, v in enumerate([*jaxpr.invars, *jaxpr.outvars])]
     if jaxpr.effects:
         raise Unsupported("its side effects")
-    needed, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
-    results = translator.run(closed.replace(jaxpr=needed), list(map(m.settled, buffers[:count])))
+    results = translator.run(control_flow.simplified(closed), list(map(m.settled, buffers[:count])))
     for buffer, result in zip(buffers[count:], results, strict=True):
         m.write(buffer, result)
     b.root.lines.insert(0, f"%beyond = getelementptr i8, ptr %scratch, i64 {m.size}")
