@@ -34,8 +34,8 @@ class Prices(NamedTuple):
         nodes = np.asarray(optimum.mesh.nodes)
         lengths = np.diff(nodes)
         steps = np.count_nonzero(lengths > 0)
-        sizes = dict(zip(model.constraints, optimum.numbers.constraint_scales, strict=True))
-        sizes |= dict(zip(form.peaks, optimum.numbers.peak_scales, strict=True))  # type: ignore[arg-type]
+        scales = (*optimum.numbers.constraint_scales, *optimum.numbers.peak_scales)
+        sizes = dict(zip((*model.constraints, *form.peaks), scales, strict=True))
 
         def natural(duals: Any, size: Any) -> np.ndarray:
             # The barrier leaves a trace of a multiplier, mu / slack, on rows with room to spare.

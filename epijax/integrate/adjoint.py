@@ -39,7 +39,7 @@ class _Entry(NamedTuple):
 class _Recording(NamedTuple):
     position: Position
     segment: Array  # the one after that on the tape
-    count: Array  # of the attempts on the tape
+    length: Array  # of the tape, in attempts
     tape: _Entry
     checkpoints: Position
 
@@ -76,7 +76,7 @@ def pull_back(
         position = lax.cond(segment > 0, lambda: at(checkpoints, _slot(segment)), lambda: start)
         found = _record(steps, position, segment, stop, checkpoints)
         sound &= found.position.own.accurate > 0
-        count = jnp.where(sound, found.count, 0)
+        count = jnp.where(sound, found.length, 0)
         bound = shared_bound(count)
 
         def backwards(k: Array, totals: Any) -> Any:

@@ -67,7 +67,7 @@ def _in_adaptive_steps(
         return [x * poison for x in jax.tree.leaves(end)]
 
     def reverse(wanted: Flags, leaves: Sequence[Array], cotangents: Sequence[Any]) -> list[Array]:
-        blanks = [jnp.zeros_like(x) for x in leaves[: fields.num_leaves]]
+        blanks = [jnp.zeros_like(x) for x in leaves[: len(cotangents)]]
         given = [blank if x is None else x for x, blank in zip(cotangents, blanks, strict=True)]
         moving = (*[False] * len(blanks), *wanted[len(blanks) :])
         state, found = pull_back(

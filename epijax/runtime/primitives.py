@@ -129,6 +129,11 @@ class Program:
 
     def pruned(self, used: Flags) -> "Program":
         """The same with only the `used` outputs."""
+        if self.origin:  # whose reverse mode must still be found
+            primal, moving = self.origin
+            return primal.pruned(
+                tuple(placed(used, primal.floats, [False] * len(primal.floats)))
+            ).tangents(moving)
 
         def keep(function: Flat) -> Flat:
             return lambda *values: chosen(function(*values), used)
@@ -270,7 +275,8 @@ def _transpose(cotangents: Sequence[Any], *values: Any, program: Program, axes: 
     if not any(given):
         return [None] * len(values)
     if program.origin and not any(linear[: len(program.origin[1])]):
-        (program, moving), count = program.origin, len(program.origin[1])
+        program, moving = program.origin
+        count = len(moving)
         wanted = tuple(placed(linear[count:], moving, [False] * count))
         given = tuple(placed(present, program.floats, [False] * len(program.floats)))
         point, axes = values[:count], [mapped[:count] for mapped in axes]

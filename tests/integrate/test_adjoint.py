@@ -38,6 +38,12 @@ def test_lanes_of_very_different_lengths_have_their_exact_slopes(mode, kernels):
     np.testing.assert_allclose(in_a, 2 * mean_square + np.cos(w), atol=2e-5)
 
 
+def test_a_gradient_builds_no_jacobian(monkeypatch):
+    monkeypatch.setattr(jax, "jacfwd", None)
+    jax.clear_caches()
+    assert jax.jit(jax.grad(cost, 1))(np.pi, 1.0) == pytest.approx(0, abs=1e-6)
+
+
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_a_slope_whose_steps_run_out_is_nan(mode):
     """At rest one step gives the value, but a perturbation swings a million times."""

@@ -56,7 +56,8 @@ class KKTSums(NamedTuple):
         sums = cls.of_end(nlp, c[:rows], y[:rows], hessian, is_constraint)
         extent = jnp.where(bounded, jnp.abs(box.low) + jnp.abs(box.high), 0)
         # How far each decision could go downhill, times the slope.
-        room = jnp.minimum(-jnp.where(gradient > 0, *jnp.split(c[rows:], 2)), box.width)
+        below, above = jnp.split(c[rows:], 2)
+        room = jnp.minimum(-jnp.where(gradient > 0, below, above), box.width)
         fall = jnp.abs(gradient) * jnp.where(bounded, room, box.width)
         return sums._replace(
             complementarity=jnp.sum(jnp.abs(y * c)),

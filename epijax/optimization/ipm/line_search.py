@@ -25,7 +25,7 @@ class Trial(NamedTuple):
     path: Path
     step_size: Array
     accepted: Array
-    count: Array
+    number: Array
 
 
 def line_search(
@@ -38,7 +38,7 @@ def line_search(
     to_boundary = 1 - jnp.clip(state.level, 1e-3, 0.05)
 
     def attempt(before: Trial) -> Trial:
-        step_size = jnp.where(before.count > 0, before.step_size * _BACKTRACK, 1)
+        step_size = jnp.where(before.number > 0, before.step_size * _BACKTRACK, 1)
 
         def decide(j: Array, stage: Stage, incoming: Array) -> Array:
             old, factors = at((path.z, newton.factors), j)
@@ -56,10 +56,10 @@ def line_search(
             trial.cost - path.cost
         )
         accepted = (rise <= noise - _SUFFICIENT * step_size * newton.decrease) & (rise > -jnp.inf)
-        return Trial(trial, step_size, accepted, before.count + 1)
+        return Trial(trial, step_size, accepted, before.number + 1)
 
     return lax.while_loop(
-        lambda trial: usable & ~trial.accepted & (trial.count < _MOST_TRIALS),
+        lambda trial: usable & ~trial.accepted & (trial.number < _MOST_TRIALS),
         attempt,
         Trial(into, jnp.ones(()), jnp.array(False), jnp.array(0)),
     )

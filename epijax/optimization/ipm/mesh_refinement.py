@@ -39,7 +39,7 @@ def refine(nlp: NLP, decisions: Array, tolerances: Tolerances, active: Array) ->
         (mesh, decisions, *_), _, passes = carry
         pieces, error = _pieces(nlp.on(mesh), decisions, tolerances)
         needed = jnp.sum(pieces)
-        again = (needed > mesh.count) & (needed <= nlp.capacity)
+        again = (needed > mesh.steps) & (needed <= nlp.capacity)
         mesh, decisions = lax.cond(again, _split, lambda *same: same[:2], mesh, decisions, pieces)
         return Refined(mesh, decisions, error, needed > nlp.capacity), again, passes + 1
 
@@ -101,7 +101,7 @@ def _split(mesh: Mesh, decisions: Array, pieces: Array) -> tuple[Mesh, Array]:
     ends = jnp.cumsum(pieces, dtype=jnp.int32)
     firsts, used = ends - pieces, index < ends[-1]
     parent = jnp.cumsum(jnp.zeros_like(ends).at[ends].add(1, mode="drop"), dtype=jnp.int32)
-    parent = jnp.minimum(parent, mesh.count - 1)
+    parent = jnp.minimum(parent, mesh.steps - 1)
     part = index - firsts[parent]
     nodes = mesh.nodes[parent] + jnp.diff(mesh.nodes)[parent] * part / pieces[parent]
     nodes = jnp.pad(jnp.where(used, nodes, 1.0), (0, 1), constant_values=1.0)

@@ -33,7 +33,7 @@ class Mesh(NamedTuple):
     nodes: Array  # (capacity + 1,)
     spans: Array  # (capacity,): at an interval's first step its length, else 0
     firsts: Array  # (intervals,): each interval's first step
-    count: Array  # of the steps in use
+    steps: Array  # how many are in use
 
 
 class Inequalities(NamedTuple):
@@ -104,11 +104,11 @@ class NLP:
         started = has_started(start * self.numbers.scenario.horizon, box.start)
         once = jnp.full(sizes.decisions - sizes.controls, j == 0, float)
         free = jnp.where(box.high > box.low, jnp.concatenate([span * started, once]), 0)
-        is_control = np.arange(-sizes.states, sizes.decisions)
-        is_control = (is_control >= 0) & (is_control < sizes.controls)
+        entries = np.arange(-sizes.states, sizes.decisions)
+        is_control = (entries >= 0) & (entries < sizes.controls)
         bounded = jnp.where(jnp.isfinite(box.low), free, 0)
         weights = jnp.concatenate([jnp.full(sizes.rows, end - start), bounded, bounded])
-        return Stage(start, end - start, free, ~(is_control & (span > 0)), weights)
+        return Stage(start, end - start, free, ~((span > 0) & is_control), weights)
 
     def scan(
         self,
@@ -122,7 +122,7 @@ class NLP:
 
         It gives the next carry and the new row. The time taken follows the steps, not the capacity.
         """
-        count = jnp.where(active, self.mesh.count, 0)
+        count = jnp.where(active, self.mesh.steps, 0)
         bound = shared_bound(count)
 
         def step(k: Array, now: tuple[Carry, Series]) -> tuple[Carry, Series]:

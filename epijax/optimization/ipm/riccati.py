@@ -109,7 +109,9 @@ def _over_decisions(visit: Any, carry: Any, first: int, rows: Any, reverse: bool
     return lax.scan(visit, carry, (entries, *rows), reverse=reverse, unroll=unroll)
 
 
-def _eliminate(q: Array, Q: Array, free: Array) -> tuple[Array, Array, tuple[Array, ...], Array]:
+def _eliminate(
+    q: Array, Q: Array, free: Array
+) -> tuple[Array, Array, tuple[Array, Array, Array], Array]:
     """Minimise a quadratic over the `free` of its last entries, one pivot at a time."""
 
     def pivot(carry: Any, own: Any) -> Any:

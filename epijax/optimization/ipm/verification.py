@@ -1,6 +1,6 @@
 """Hold the solver's own view of a plan against its replay, and tighten what made them differ."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,10 +18,10 @@ from .transcription import Sizes
 class SolveOptions(NamedTuple):
     """What is asked of a solve."""
 
-    tolerance: Array  # of the constraints, as a share of their bounds
-    accuracy: Array  # of the cost, as a share of it
-    iterations: Array
-    patience: Array  # see `IPMOptions`
+    tolerance: Any  # of the constraints, as a share of their bounds
+    accuracy: Any  # of the cost, as a share of it
+    iterations: Any
+    patience: Any  # see `IPMOptions`
 
 
 class VerificationError(NamedTuple):

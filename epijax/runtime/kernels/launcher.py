@@ -65,7 +65,7 @@ class _Function(Builder):
             f"load {self.type(dtype, False)}, ptr {self.pointer(address)}", dtype, False
         )
 
-    def write(self, address: Value, x: Value | int, dtype: Any = I64) -> None:
+    def write(self, address: Value, x: Any, dtype: Any = I64) -> None:
         x = x if isinstance(x, Value) else self.constant(x, dtype)
         self.emit(f"store {x}, ptr {self.pointer(address)}")
 

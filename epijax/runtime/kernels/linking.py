@@ -73,19 +73,14 @@ def link(
 
     def trace_main() -> _Unit:
         calls: list[_Call] = []
-        given = (_StandIn(x.sizes, subroutine, calls) if x is model else x for x in static)
-        unit = _trace(
-            functools.partial(function, *(given if model else static)), inputs, shared, variant
+        given = (
+            _StandIn(x.sizes, subroutine, calls) if isinstance(x, Modular) else x for x in static
         )
+        unit = _trace(functools.partial(function, *given), inputs, shared, variant)
         return unit._replace(calls=tuple(calls))
 
-    key = (
-        function,
-        *(x.sizes if model and x is model else x for x in static),
-        inputs,
-        shared,
-        variant,
-    )
+    known = (x.sizes if isinstance(x, Modular) else x for x in static)
+    key = (function, *known, inputs, shared, variant)
     main = _cached(key, trace_main)
     if any(subroutine(call.method, call.inputs).outputs != call.outputs for call in main.calls):
         main = _cached((*key, model), trace_main)  # the sizes left the shape of some result open

@@ -13,6 +13,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 
@@ -81,7 +82,7 @@ class _Translator:
 
         def read(variable: Any) -> Array:
             if isinstance(variable, Literal):
-                return m.constant(variable.val, variable.aval.dtype)
+                return self._constant(variable.val, variable.aval)
             values[variable].release()
             return values[variable]
 
@@ -96,6 +97,8 @@ class _Translator:
     def _constant(self, value: Any, aval: Any) -> Array:
         if aval.dtype not in TYPES:
             raise Unsupported(f"numbers of type {aval.dtype}")
+        if isinstance(value, jax.core.Tracer):
+            raise Unsupported("a traced value that it captures")
         return self.memory.constant(value, aval.dtype)
 
     def _apply(self, eqn: Any, operands: list[Array]) -> Array | list[Array]:
