@@ -221,7 +221,6 @@ def test_unchecked_growth_does_not_loosen_the_tolerances():
         assert plan.cost < 400 * ((1 - 0.25 / beta) ** 2 + 0.01)
 
 
-@pytest.mark.slow
 def test_minimum_time_eradication_finds_late_and_early_plans():
     problem = ej.Problem(
         compartments=["S", "I"],

@@ -175,10 +175,9 @@ class Campaign:
 
         def solve_all(inputs: Any, among: int) -> Solved:
             fixed = (form, capacity, self.keep_optimum, options)
-            if self.keep_optimum:
-                return jax.tree.map(
-                    lambda x: np.array(x)[None], solve(*fixed, *take_rows(inputs, 0))
-                )
+            if self.keep_optimum:  # one scenario's few starts reuse its kernel of one lane
+                each = [solve(*fixed, *take_rows(inputs, k)) for k in range(count_rows(inputs))]
+                return jax.tree.map(lambda *parts: np.stack(parts), *each)
             return solve.map(*fixed, *inputs, shared=1, block=self.block, among=among, seen=seen)
 
         found = solve_all(inputs, count)
