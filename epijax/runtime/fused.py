@@ -85,13 +85,11 @@ class Fused:
         static, first = arguments[: self._static], self._static + shared
         common, rows = arguments[self._static : first], arguments[first:]
         leaves, structure = jax.tree.flatten((*common, *rows))
-        flags = tuple(k < len(jax.tree.leaves(common)) for k in range(len(leaves)))
-        inputs = Signature(
-            structure, tuple(_type(x, not own) for x, own in zip(leaves, flags, strict=True))
-        )
-        if not (
-            linked := uses_kernels() and self._link(static, inputs, flags, target.host().lanes)
-        ):
+        count = len(jax.tree.leaves(common))
+        flags = tuple(k < count for k in range(len(leaves)))
+        inputs = Signature(structure, tuple(_type(x, k >= count) for k, x in enumerate(leaves)))
+        linked = uses_kernels() and self._link(static, inputs, flags, target.host().lanes)
+        if not linked:
             size = block or block_size(among or count_rows(rows), *self._blocks)
             return map_blocks(lambda own: self._block_by_xla(static, common, own), rows, size, seen)
         kernel, result = linked

@@ -4,7 +4,6 @@ import functools
 import hashlib
 import itertools
 import os
-import platform
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -33,7 +32,10 @@ class Target(NamedTuple):
 
 @functools.cache
 def host() -> Target:
-    features = llvm.get_host_cpu_features() if platform.machine() != "arm64" else llvm.FeatureMap()
+    try:
+        features = llvm.get_host_cpu_features()
+    except RuntimeError:  # on some systems LLVM knows only the processor's name
+        features = llvm.FeatureMap()
     bits = 512 if features.get("avx512dq") else 256 if features.get("avx2") else 128
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), bits)
 
