@@ -38,13 +38,16 @@ class Barrier(NamedTuple):
         """The primal-dual curvature of the term in c."""
         return y / (self.slack(c, soft) + jnp.where(soft, self.delta * y, 0))
 
-    def change(self, weights: Any, old: Array, new: Array, soft: Any) -> Array:
-        """How much the terms grow from the `old` values of c to the `new`."""
-        before, after = self.slack(old, soft), self.slack(new, soft)
-        squares = jnp.where(soft, (new + after) ** 2 - (old + before) ** 2, 0)
-        ratio = after / before
-        logs = jnp.where(ratio > 0, jnp.log(ratio), jnp.nan)
-        return jnp.sum(weights * (squares * (0.5 / self.delta) - self.mu * logs))
+    def change(self, weights: Any, old: Array, new: Array) -> Array:
+        """How much the terms of soft inequalities grow from the `old` values of c to the `new`."""
+        before, after = self.slack(old, True), self.slack(new, True)
+        squares = (new + after) ** 2 - (old + before) ** 2
+        return jnp.sum(weights * (squares * (0.5 / self.delta) - self.mu * _log(after / before)))
+
+    def change_at_bounds(self, weights: Array, old: Array, new: Array) -> Array:
+        """The same for the lower bounds and then the upper. Each pair takes one logarithm."""
+        lower, upper = jnp.split(new / old, 2)
+        return -self.mu * jnp.sum(weights[: len(lower)] * _log(lower * upper))
 
     def next_multipliers(
         self, old: Array, y: Array, predicted: Array, new: Array, soft: Any
@@ -59,3 +62,7 @@ class Barrier(NamedTuple):
         kept = jnp.clip(newton, estimate * (1 / _FURTHEST), estimate * _FURTHEST)
         compliance = self.slack(new, soft) / kept + jnp.where(soft, self.delta, 0)
         return kept, (estimate - newton) ** 2 * compliance
+
+
+def _log(ratio: Array) -> Array:
+    return jnp.where(ratio > 0, jnp.log(ratio), jnp.nan)

@@ -49,12 +49,15 @@ def line_search(
             return jnp.where(renewed, new[states:], incoming[states:])
 
         def score(j: Array, stage: Stage, rows: Array) -> Array:
-            return barrier.change(stage.weights, at(path.rows.steps, j), rows, nlp.soft)
+            each = (
+                jnp.split(x, [nlp.sizes.rows])
+                for x in (stage.weights, at(path.rows.steps, j), rows)
+            )
+            soft, bounds = zip(*each, strict=True)
+            return barrier.change(*soft) + barrier.change_at_bounds(*bounds)
 
         trial, rise = nlp.roll_out(decide, before.path, score)
-        rise += barrier.change(1, path.rows.final, trial.rows.final, True) + (
-            trial.cost - path.cost
-        )
+        rise += barrier.change(1, path.rows.final, trial.rows.final) + (trial.cost - path.cost)
         accepted = (rise <= noise - _SUFFICIENT * step_size * newton.decrease) & (rise > -jnp.inf)
         return Trial(trial, step_size, accepted, before.number + 1)
 

@@ -19,8 +19,9 @@ from .arrays import Array, Buffer, Memory, Registers, is_small
 from .builder import Value
 from .elementwise import select_n
 
-# The copies of a mapped function are written out if together they have no more equations.
-_MOST_UNROLLED = 3000
+# The copies of a mapped function are written out if together they have no more equations. That
+# is quicker to run and slower to compile, so it pays further for many scenarios than for one.
+_MOST_UNROLLED_ALONE, _MOST_UNROLLED = 3000, 40_000
 _USUAL_TRIPS = 4
 
 
@@ -283,7 +284,8 @@ def program(
         return RULES["program"](t, inner, *rows, program=program, axes=axes[1:])
 
     with held(operands):
-        short = _can_unroll(outputs, length) and length * _length(program.jaxpr) <= _MOST_UNROLLED
+        most = _MOST_UNROLLED if m.builder.is_vector else _MOST_UNROLLED_ALONE
+        short = _can_unroll(outputs, length) and length * _length(program.jaxpr) <= most
         return (_unrolled if short else _iterate)(m, length, [], outputs, step)
 
 
