@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 Flags = tuple[bool, ...]
@@ -177,10 +178,14 @@ def by_jacobian(function: Flat, wanted: Flags, values: Sequence[Array], each: Se
     given = tuple(cotangent is not None for cotangent in each)
     partial = _in_some(function, values, wanted, given)
 
-    def weighted(own: list[Array]) -> Array:
-        return sum(map(jnp.vdot, chosen(each, given), partial(*own)), jnp.zeros(()))
+    point, unravel = ravel_pytree(chosen(values, wanted))
 
-    return jax.jacfwd(weighted)(chosen(values, wanted))
+    def weighted(own: Array) -> Array:
+        return sum(map(jnp.vdot, chosen(each, given), partial(*unravel(own))), jnp.zeros(()))
+
+    # Unlike `jacfwd`, this allows a loop to batch its values along with their tangents.
+    directions = jnp.eye(point.size, dtype=point.dtype)
+    return unravel(jax.vmap(lambda v: jax.jvp(weighted, (point,), (v,))[1])(directions))
 
 
 def with_any_derivative(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -39,7 +39,7 @@ def test_lanes_of_very_different_lengths_have_their_exact_slopes(mode, kernels):
 
 
 def test_a_gradient_builds_no_jacobian(monkeypatch):
-    monkeypatch.setattr(jax, "jacfwd", None)
+    monkeypatch.setattr("epijax.runtime.primitives.ravel_pytree", None)  # which only Jacobians use
     jax.clear_caches()
     assert jax.jit(jax.grad(cost, 1))(np.pi, 1.0) == pytest.approx(0, abs=1e-6)
 
