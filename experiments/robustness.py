@@ -102,7 +102,7 @@ def main() -> None:
         print(json.dumps({"seed": seed, **verdicts[-1]._asdict()}), flush=True)
 
     print("\n" + ", ".join(f"{kind}: {count}" for kind, count in sorted(kinds.items())))
-    print("\nepijax from its default start, against IPOPT's best of four starts:")
+    print("\nepijax with no options, against IPOPT's best of four starts:")
     for outcome, count in collections.Counter(v.outcome for v in verdicts).most_common():
         print(f"{count:4}  {outcome}")
     print(f"largest error of a cost: {max(v.cost_error or 0 for v in verdicts):.1e}")

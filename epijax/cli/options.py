@@ -25,7 +25,9 @@ Tolerance = Annotated[
     float | None,
     Parameter(help="The allowed violation of a constraint, relative to its bound (default 1e-3)."),
 ]
-Starts = Annotated[int | None, Parameter(help="Try this many initial guesses; keep the best.")]
+Starts = Annotated[
+    int | None, Parameter(help="Try this many initial guesses; keep the best. Default: several.")
+]
 Refine = Annotated[
     bool, Parameter(help="Refine the switching times, and add --report.", show_default=False)
 ]

@@ -6,7 +6,7 @@ constant pieces. A state has settled within _AT_REST of the range that it covers
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,6 @@ import numpy as np
 
 from ..integrate.rollout import Rollout
 from ..model.problem import Problem
-from ..runtime.blocks import count_rows, take_rows
 from ..status import Status
 from .initialization import Start
 from .solve import WARM, IPMSolution
@@ -41,12 +40,12 @@ def shaped_start(like: Start, strength: Any, duration: float, relative_mu: float
     )
 
 
-def alternative_starts(like: Start, count: int) -> list[Start]:
+def alternative_starts(like: Start, count: int) -> Iterator[Start]:
     """First the `_SHAPES`, then seeded random plans, which like optima favour the bounds.
 
     All are warm: the first barrier of a cold start would move each to the middle of its range.
     """
-    random, times, starts = np.random.default_rng(0), like.grid[:, :-1], []
+    random, times = np.random.default_rng(0), like.grid[:, :-1]
     for k in range(count):
         if k < len(_SHAPES):
             steps, cuts = np.array(_SHAPES[k][0])[:, None], np.array([0.25, 0.5, 0.75])
@@ -55,8 +54,7 @@ def alternative_starts(like: Start, count: int) -> list[Start]:
             steps = random.beta(0.4, 0.4, (_PIECES, like.controls.shape[-1]))
             cuts, duration = np.sort(random.random(_PIECES - 1) ** 1.5), random.random()
         strength = 0.02 + 0.96 * steps[np.searchsorted(cuts, times, side="right")]
-        starts.append(shaped_start(like, strength, duration, WARM))
-    return starts
+        yield shaped_start(like, strength, duration, WARM)
 
 
 def start_from(like: Start, run: Rollout, fraction: Any = 1.0) -> Start:
@@ -72,6 +70,14 @@ def start_from(like: Start, run: Rollout, fraction: Any = 1.0) -> Start:
     )
 
 
+def start_from_coarse(like: Start, grid: np.ndarray, run: Rollout) -> Start:
+    """A warm start from each scenario's `run` on a `grid` from `coarsened`."""
+    start = start_from(like, run)
+    rows = zip(start.controls, grid, like.grid[:, :-1], strict=True)
+    controls = [own[np.searchsorted(nodes, at, side="right") - 1] for own, nodes, at in rows]
+    return start._replace(controls=np.stack(controls))
+
+
 def settling_time(run: Rollout) -> np.ndarray:
     """For each scenario, the fraction of its duration after which no state moves any more."""
     moving = np.zeros(run.time.shape, bool)
@@ -83,7 +89,7 @@ def settling_time(run: Rollout) -> np.ndarray:
 def coarsened(start: Start, intervals: int) -> Start:
     """The same shapes on fewer intervals. Empty ones fill the grid, so nothing is compiled."""
     count = start.controls.shape[1]
-    nodes = np.minimum(np.arange(count + 1) * (count // intervals), count)
+    nodes = np.minimum(np.arange(count + 1) * max(count // intervals, 1), count)
     firsts = np.minimum(nodes[:-1], count - 1)
     return start._replace(
         grid=start.grid[:, nodes],
@@ -111,23 +117,11 @@ def ranking(solved: IPMSolution, count: int) -> np.ndarray:
     return order + count * np.arange(len(order))[:, None]
 
 
-def distinct(problem: Problem, solved: IPMSolution) -> np.ndarray:
-    """The rows of one scenario that hold different local optima, cheapest first."""
+def differ(problem: Problem, a: Rollout, b: Rollout) -> bool:
+    """Whether two optima differ in their controls, and also in their cost or their states."""
     model = problem.model
-    kept: list[int] = []
     low, high = (np.array(model.setting(end, problem.parameters), float) for end in ("min", "max"))
     widths = np.where(high > low, high - low, 1)
-    for row in ranking(solved, count_rows(solved.run))[0]:
-        run = take_rows(solved.run, row)
-        if solved.code[row] == Status.OPTIMAL and all(
-            _differ(run, take_rows(solved.run, other), widths) for other in kept
-        ):
-            kept.append(row)
-    return np.array(kept, int)
-
-
-def _differ(a: Rollout, b: Rollout, widths: np.ndarray) -> bool:
-    """Whether two optima differ in their controls, and also in their cost or their states."""
     gaps = [
         np.max(np.abs(u - v)) / w for u, v, w in zip(a.controls, b.controls, widths, strict=True)
     ]

@@ -37,7 +37,7 @@ from ..configuration import is_double
 from ..integrate.rollout import Rollout
 from ..integrate.stiffness import is_stiff
 from ..model.problem import Problem, as_floats
-from ..runtime.blocks import count_rows, repeat_rows, set_rows, take_rows
+from ..runtime.blocks import count_rows, map_blocks, repeat_rows, set_rows, take_rows
 from ..status import Status
 from . import multistart
 from .initialization import Start
@@ -79,6 +79,8 @@ class RestartSolver:
         self.ocp = self.transcription.of(self.problem)
         self.options = SolveOptions(self.tolerance, self.accuracy or default_accuracy())
         self.stiff = np.zeros(count_rows(self.start), bool)
+        intervals = self.start.controls.shape[1]
+        self._capacity = first_capacity(self.problem, intervals, single=self.keep_kkt_point)
 
     def solve(self) -> IPMSolution:
         first = self.options._replace(max_multiplier=_FIRST_MAX_MULTIPLIER)
@@ -95,6 +97,33 @@ class RestartSolver:
             self._try_other_starts()
         self.advance(unfinished)
         return self.best
+
+    def attempt(self, rows: np.ndarray, start: Start) -> IPMSolution:
+        """One more solve for each of `rows`, with no restart if it fails."""
+        return self._solve_rows(self.ocp, self.options, rows, start)
+
+    def sketch(self, rows: np.ndarray, start: Start, options: SolveOptions) -> IPMSolution:
+        """The same with other `options`, and with nothing new compiled for a solve that fails."""
+        parts = []
+        for methods in (EXPLICIT, IMPLICIT):
+            if len(own := np.flatnonzero(self.stiff[rows] == (methods == IMPLICIT))):
+                ocp = dataclasses.replace(self.ocp, methods=methods)
+                inputs = Scenario.of(take_rows(self.problem, rows[own])), take_rows(start, own)
+                found = self._solve_all(ocp, self._capacity, options, inputs, len(self.stiff))
+                parts.append((own, found._replace(kkt_point=None)))
+        order, found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        return take_rows(found, np.argsort(order))
+
+    def keep_better(
+        self, rows: np.ndarray, found: IPMSolution, margin: float = _DISTINCT
+    ) -> np.ndarray:
+        """Keep an optimum where there was none, or if cheaper by the `margin`. Say where."""
+        found = found._replace(iterations=found.iterations + self.best.iterations[rows])
+        terms = take_rows(self.best.run.terms, rows)
+        cheaper = sum(found.run.terms) < sum(terms) - margin * sum(map(np.abs, terms))
+        kept = (cheaper | (self.best.code[rows] != Status.OPTIMAL)) & (found.code == Status.OPTIMAL)
+        self.best = _merge(self.best, rows, found, kept)
+        return kept
 
     def _restart_nearly_feasible(self) -> None:
         """Stage 1."""
@@ -121,7 +150,7 @@ class RestartSolver:
         """The k-th start of our own: the middle of the ranges, then the usual shapes."""
         like = take_rows(self.start, rows)
         if k:
-            return multistart.alternative_starts(like, k)[-1]
+            return list(multistart.alternative_starts(like, k))[-1]
         return multistart.shaped_start(like, 0.5, 0.5, COLD)
 
     def _restore_feasibility(self, rows: np.ndarray) -> None:
@@ -181,16 +210,9 @@ class RestartSolver:
     def _restart(
         self, rows: np.ndarray, start: Start, margin: float = _DISTINCT, softness: float = 1.0
     ) -> None:
-        """Keep an optimum from `start` where there was none, or if cheaper by the `margin`."""
         if len(rows):
-            again = self._solve_rows(
-                self.ocp, self.options._replace(softness=softness), rows, start
-            )
-            again.iterations[:] += self.best.iterations[rows]
-            terms = take_rows(self.best.run.terms, rows)
-            cheaper = sum(again.run.terms) < sum(terms) - margin * sum(map(np.abs, terms))
-            wanted = cheaper | (self.best.code[rows] != Status.OPTIMAL)
-            self.best = _merge(self.best, rows, again, wanted & (again.code == Status.OPTIMAL))
+            options = self.options._replace(softness=softness)
+            self.keep_better(rows, self._solve_rows(self.ocp, options, rows, start), margin)
 
     def _solve_rows(
         self,
@@ -224,25 +246,8 @@ class RestartSolver:
     ) -> IPMSolution:
         """Solve, with a larger capacity wherever the mesh is full and stiffness is not to blame."""
         inputs, count = (Scenario.of(take_rows(self.problem, rows)), start), count_rows(self.start)
-        capacity = first_capacity(self.problem, start.controls.shape[1], single=self.keep_kkt_point)
-
-        def seen(solved: IPMSolution) -> None:
-            if counted:
-                self.advance(int(np.sum(solved.code == Status.OPTIMAL)))
-
-        def solve_all(inputs: Any, among: int) -> IPMSolution:
-            args = (ocp, capacity, self.keep_kkt_point, as_floats(options))
-            if self.keep_kkt_point:  # one scenario's few starts reuse its kernel of one lane
-                ones = (take_rows(inputs, k) for k in range(count_rows(inputs)))
-                each = [solve_fused(*args, *one) for one in ones]
-                found = jax.tree.map(lambda *parts: np.stack(parts), *each)
-                point = found.kkt_point._replace(methods=ocp.methods)
-                return found._replace(kkt_point=point if len(rows) == 1 else None)
-            return solve_fused.map(
-                *args, *inputs, shared=1, block=self.block, among=among, seen=seen
-            )
-
-        found = solve_all(inputs, count)
+        capacity = self._capacity
+        found = self._solve_all(ocp, capacity, options, inputs, count, counted)
         while True:
             again = found.full
             if ocp.methods == EXPLICIT:
@@ -251,8 +256,42 @@ class RestartSolver:
             if capacity >= _MAX_STEPS or not len(again := np.flatnonzero(again)):
                 return found
             capacity = min(8 * capacity, _MAX_STEPS)
-            rerun = solve_all(take_rows(inputs, again), min(count, _MAX_STEPS_IN_BLOCK // capacity))
+            among = min(count, _MAX_STEPS_IN_BLOCK // capacity)
+            rerun = self._solve_all(
+                ocp, capacity, options, take_rows(inputs, again), among, counted
+            )
             found = _merge(found, again, rerun, np.ones(len(again), bool))
+
+    def _solve_all(
+        self,
+        ocp: Transcription,
+        capacity: int,
+        options: SolveOptions,
+        inputs: tuple[Scenario, Start],
+        among: int,
+        counted: bool = False,
+    ) -> IPMSolution:
+        def seen(solved: IPMSolution) -> None:
+            if counted:
+                self.advance(int(np.sum(solved.code == Status.OPTIMAL)))
+
+        args = (ocp, capacity, self.keep_kkt_point, as_floats(options))
+        if not self.keep_kkt_point:
+            return solve_fused.map(
+                *args, *inputs, shared=1, block=self.block, among=among, seen=seen
+            )
+        if count_rows(inputs) == 1:
+            found = jax.tree.map(
+                lambda x: np.array(x)[None], solve_fused(*args, *take_rows(inputs, 0))
+            )
+            return found._replace(kkt_point=found.kkt_point._replace(methods=ocp.methods))
+
+        def solve_row(row: Any) -> IPMSolution:
+            found = solve_fused(*args, *take_rows(row, 0))._replace(kkt_point=None)
+            return jax.tree.map(lambda x: np.asarray(x)[None], found)
+
+        # One scenario's few starts reuse its kernel of one lane, on every core.
+        return map_blocks(solve_row, inputs, 1)
 
     def _note_stiffness(self, rows: np.ndarray, found: IPMSolution) -> None:
         """Only a solve whose mesh is full or whose replay has failed is looked into."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax
@@ -12,7 +12,7 @@ from ..checks import is_number
 from ..configuration import is_double, is_staging, is_traced
 from ..errors import InputError, suggest
 from ..ipm.initialization import Start
-from ..ipm.multistart import distinct, interleave, ranking
+from ..ipm.multistart import interleave
 from ..ipm.restarts import RestartSolver
 from ..ipm.sensitivity import solve_differentiable, without_unresolved_dates
 from ..ipm.solve import IPMSolution
@@ -20,9 +20,12 @@ from ..model.policy import PolicyLike
 from ..model.problem import Problem, as_floats, check_problem
 from ..results.result import Result
 from ..runtime.blocks import repeat_rows, take_rows
+from ..scenarios.broadcast import Scenarios
 from ..scenarios.job import Batch, Job
 from ..status import TOLERANCE
 from .age_refinement import confirm_each, solve_confirmed
+from .pilot import effort_for
+from .search import Effort, Search
 from .warm_start import all_starts, as_start
 
 METHODS = ("interior-point", "forward-backward")
@@ -32,12 +35,12 @@ def optimize(
     problem: Problem,
     *,
     start: Result | PolicyLike = None,
-    starts: int | Sequence[Result | PolicyLike] = 1,
+    starts: int | Sequence[Result | PolicyLike] | None = None,
     tolerance: float = TOLERANCE,
     refine: bool = False,
     method: Literal["interior-point", "forward-backward"] = "interior-point",
 ) -> Result:
-    """Find a locally optimal open-loop plan.
+    """Find an optimal open-loop plan: the best local optimum from several starts.
 
     With the state x, the controls u and the horizon T, the problem is
 
@@ -62,8 +65,9 @@ def optimize(
     Args:
         problem: What to solve. Nothing needs scaling.
         start: A result or any policy to begin from. The default is the middle of each range.
-        starts: How many starts to try in one batch, or a list of them. The result is the best,
-            and its `optima` are the distinct local optima found.
+        starts: How many starts to solve in full, or a list of them. The result is the best, and
+            its `optima` are the distinct local optima found. By default several are tried roughly,
+            and the promising ones in full; but only one with `start`, or under `jit` and `vmap`.
         tolerance: The largest violation allowed at any time, relative to the constraint's bound.
         refine: Continue to the optimum in continuous time, with switches off the grid.
         method: "forward-backward" is the classic sweep, for problems without constraints.
@@ -88,7 +92,8 @@ def optimize(
     check_options(problem, tolerance)
     if method not in METHODS:
         raise InputError(f"method: {method!r} is not known. {suggest(method, METHODS)}")
-    several = not (isinstance(starts, int) and starts == 1)
+    several = starts is not None and not (isinstance(starts, int) and starts == 1)
+    searching = starts is None and start is None and method == METHODS[0]
     traced = is_traced((problem, start)) or is_staging()
     if traced and (several or refine or method != METHODS[0]):
         raise InputError(
@@ -98,7 +103,9 @@ def optimize(
     if method != METHODS[0] and (several or refine):
         raise InputError(f"starts and refine need the method {METHODS[0]!r}. Drop one.")
     if traced:
-        problem = without_unresolved_dates(problem)
+        start = _start_under_grad(problem, float(tolerance)) if searching else start
+        problem, searching = without_unresolved_dates(problem), False
+    rivals: list[Any] = []
 
     def solve(problem: Problem, earlier: Result | None) -> Result:
         first = start if earlier is None else earlier
@@ -106,8 +113,8 @@ def optimize(
             from .forward_backward import optimize_by_sweeps
 
             return optimize_by_sweeps(problem, first)
-        if several and earlier is None:
-            plan = _best_of(problem, start, starts, float(tolerance))
+        if (several or searching) and earlier is None:
+            plan, rivals[:] = _best_of(problem, start, starts, float(tolerance))
         else:
             plan = _solve_from(problem, first, float(tolerance))
         if refine and plan.ok:
@@ -116,9 +123,12 @@ def optimize(
             return refine_plan(plan, float(tolerance))
         return plan
 
-    if problem.model.age_grids:
-        return solve_confirmed(problem, solve, float(tolerance))
-    return solve(problem, None)
+    aged = problem.model.age_grids
+    plan = solve_confirmed(problem, solve, float(tolerance)) if aged else solve(problem, None)
+    if not rivals:
+        return plan
+    note = f"Another local optimum costs {rivals[0]:.6g}; `optima` has all {len(rivals) + 1} found."
+    return dataclasses.replace(plan, _note=f"{plan._note} {note}".strip())  # noqa: SLF001
 
 
 def _solve_from(problem: Problem, start: Any, tolerance: float) -> Result:
@@ -145,37 +155,75 @@ def as_result(problem: Problem, solved: IPMSolution) -> Result:
 
 
 def solve_starts(
-    batched: Problem,
-    starts: list[Start],
-    tolerance: float,
-    block: int | None = None,
-    advance: Callable[[int], None] = lambda finished: None,
+    batched: Problem, starts: list[Start], tolerance: float, block: int | None = None
 ) -> IPMSolution:
     """Every start of every scenario, in the order of `interleave`."""
     start = starts[0]
     if len(starts) > 1:
         batched = jax.tree.map(lambda leaf: np.repeat(leaf, len(starts), 0), batched)
         start = interleave(starts)
-    return RestartSolver(batched, start, tolerance, block, advance).solve()
+    return RestartSolver(batched, start, tolerance, block).solve()
 
 
-def _best_of(problem: Problem, start: Any, starts: Any, tolerance: float) -> Result:
+def search_best(
+    problem: Problem,
+    batched: Problem,
+    start: Any,
+    starts: Any,
+    tolerance: float,
+    effort: Effort | None = None,
+    **settings: Any,
+) -> Search:
+    """The finished search. Its `solver.best` has the best solution of each scenario of `batched`.
+
+    `effort` replaces the default one, and `settings` are those of `RestartSolver`.
+    """
+    each = all_starts(problem, batched, start, 1 if starts is None else starts)
+    search = Search(RestartSolver(batched, next(each), tolerance, **settings))
+    if effort is None:
+        effort = Effort.of(problem) if start is None and starts is None else Effort()
+    search.run(each, effort)
+    return search
+
+
+def _best_of(problem: Problem, start: Any, starts: Any, tolerance: float) -> tuple[Result, Any]:
+    """The best plan, and the costs of the other optima."""
     one = repeat_rows(problem, 1)
-    each = all_starts(problem, one, start, starts)
-    solved = solve_starts(one, each, tolerance)
-    rows = distinct(problem, solved)
-    optima = as_result(repeat_rows(problem, len(rows)), take_rows(solved, rows))
-    best = as_result(problem, take_rows(solved, ranking(solved, len(each))[0, 0]))
-    return dataclasses.replace(best, _optima=optima)
+    search = search_best(problem, one, start, starts, tolerance, keep_kkt_point=True)
+    found, rivals = search.distinct_optima()
+    optima = as_result(repeat_rows(problem, len(found.code)), found)
+    best = as_result(problem, take_rows(search.solver.best, 0))
+    return dataclasses.replace(best, _optima=optima), rivals
+
+
+def _start_under_grad(problem: Problem, tolerance: float) -> Result | None:
+    """Outside `jit` the numbers are known, so a derivative can be that of the plain call's plan."""
+    if is_staging() or is_traced(problem := jax.lax.stop_gradient(problem)):
+        return None
+    problem = as_floats(problem)
+    one = repeat_rows(problem, 1)
+    search = search_best(problem, one, None, None, tolerance, keep_kkt_point=True)
+    return as_result(problem, take_rows(search.solver.best, 0)) if search.improved else None
+
+
+def _pilot(
+    problem: Problem, columns: Scenarios, block: int | None, options: dict[str, Any]
+) -> dict[str, Any]:
+    plain = all(options.get(name) is None for name in ("start", "starts"))
+    if not plain or options.get("refine") or options.get("method", METHODS[0]) != METHODS[0]:
+        return {}
+    check_options(problem, tolerance := options.get("tolerance", TOLERANCE))
+    return {"effort": effort_for(problem, columns, tolerance, block)}
 
 
 def _optimize_all(
     batch: Batch,
     start: Any = None,
-    starts: Any = 1,
+    starts: Any = None,
     tolerance: float = TOLERANCE,
     refine: bool = False,
     method: str = METHODS[0],
+    effort: Effort | None = None,
 ) -> Result:
     if refine or method != METHODS[0]:
         raise InputError(
@@ -183,15 +231,13 @@ def _optimize_all(
             "optimize(plans[k].problem, start=plans[k], refine=True)."
         )
     check_options(batch.problem, tolerance)
-    batched, advance = batch.scenarios, batch.advance
-    each = all_starts(batch.problem, batched, start, starts)
-    solved = solve_starts(batched, each, tolerance, batch.block, lambda n: advance(n / len(each)))
-    if len(each) > 1:
-        solved = take_rows(solved, ranking(solved, len(each))[:, 0])
+    batched, settings = batch.scenarios, {"block": batch.block, "advance": batch.advance}
+    search = search_best(batch.problem, batched, start, starts, tolerance, effort, **settings)
+    solved = search.solver.best
     plans = dataclasses.replace(as_result(batched, solved), _varied=batch.varied)
     if batched.model.age_grids:
         return confirm_each(plans, functools.partial(_solve_from, tolerance=tolerance), tolerance)
     return plans
 
 
-OPTIMIZE = Job(optimize, _optimize_all, (256, 2048), (4096, 16384), optimizes=True)
+OPTIMIZE = Job(optimize, _optimize_all, (256, 2048), (4096, 16384), optimizes=True, pilot=_pilot)

@@ -1,5 +1,6 @@
 """Convert the user's starting policies into the solver's `Start`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -18,21 +19,19 @@ from ..runtime.blocks import repeat_rows
 from ..scenarios.job import is_one_each
 from ..simulation.api import simulate_on_grid
 
-_MAX_STARTS = 10_000
 
-
-def all_starts(problem: Problem, batched: Problem, start: Any, starts: Any) -> list[Start]:
+def all_starts(problem: Problem, batched: Problem, start: Any, starts: Any) -> Iterator[Start]:
     """Each start, for every scenario of `batched`. `starts` is a count, or a list of policies."""
     if isinstance(starts, list | tuple) and starts:
         given = starts if start is None else [start, *starts]
-        return [_for_each(problem, batched, policy) for policy in given]
-    if not isinstance(starts, int | np.integer) or not 1 <= starts <= _MAX_STARTS:
+        yield from [_for_each(problem, batched, policy) for policy in given]
+        return
+    if not isinstance(starts, int | np.integer) or starts < 1:
         raise InputError(
-            f"starts: expected a whole number from 1 to {_MAX_STARTS}, or a list of policies; "
-            f"got {starts!r}."
+            f"starts: expected a whole number from 1 up, or a list of policies; got {starts!r}."
         )
-    first = _for_each(problem, batched, start)
-    return [first] if starts == 1 else [first, *alternative_starts(first, int(starts) - 1)]
+    yield (first := _for_each(problem, batched, start))
+    yield from alternative_starts(first, int(starts) - 1)
 
 
 def _for_each(problem: Problem, batched: Problem, start: Any) -> Start:

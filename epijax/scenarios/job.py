@@ -53,6 +53,8 @@ class Job:
     chunk_on_accelerator: tuple[int, int] = (8, 64)
     has_rollout: bool = True  # it returns a `Result`, whose outputs are known in advance
     optimizes: bool = False  # it counts iterations, chooses a free horizon, and needs its series
+    # From the problem, all the columns, the block and the options: further options for `run`.
+    pilot: Callable[..., dict[str, Any]] | None = None
 
 
 @contextlib.contextmanager

@@ -112,9 +112,9 @@ def sweep(
 
         result[k] = verb(problem with the values θ_k, **options),    k = 1, ..., n
 
-    in vectorised blocks, on every core or device, or on a cluster. The scenarios are independent:
-    each has its own status, and one that fails does not affect the others. To find one policy for
-    all the scenarios together, use `tune`.
+    in vectorised blocks, on every core or device, or on a cluster. Each scenario has its own
+    status, and one that fails does not affect the others. A large sweep of `optimize` first learns
+    from a sample which starts it needs. To find one policy for all the scenarios, use `tune`.
 
     Args:
         verb: `optimize`, `simulate` or `tune`.
@@ -177,7 +177,7 @@ def run_sweep(
         seed = getattr(given, "seed", None)  # of a sample; in a DataFrame it may be a column
         return _run_in_chunks(task, inputs, settings, seed if isinstance(seed, int) else None)
     with progress_bar(verb.__name__, len(inputs), settings.progress) as advance:
-        result = task.solve(inputs.columns, inputs.options, advance)
+        result = task.piloted(inputs).solve(inputs.columns, inputs.options, advance)
     if settings.check:
         settings.check(result, 0)
     return result
@@ -238,6 +238,8 @@ def _run_in_chunks(
             open_store = functools.partial(open_dataset, path, record)
         advance = stack.enter_context(progress_bar(verb.__name__, count, settings.progress))
         advance(sum(min(size, count - first) for first in finished))
+        if len(finished) * size < count:
+            task = task.piloted(inputs)
         chunks = (inputs.chunk(k, size) for k in range(0, count, size) if k not in finished)
         if settings.client is None:
             for chunk in chunks:
@@ -265,7 +267,7 @@ def _import_cluster() -> Any:
 
 
 def _recompute(task: SweepTask, inputs: ScenarioInputs, chosen: np.ndarray) -> Any:
-    return task.solve(*inputs.take(chosen), lambda finished: None)
+    return task.piloted(inputs).solve(*inputs.take(chosen), lambda finished: None)
 
 
 def _skipping(repeated: float, advance: Advance) -> Advance:

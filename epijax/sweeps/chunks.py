@@ -41,6 +41,7 @@ class SweepTask:
     same_horizon: bool
     select: RolloutSelection | DatasetSelection | None = None
     check: Callable[[Any, int], None] | None = None  # see `SweepOptions`
+    learned: dict[str, Any] | None = None  # by the job's pilot, once that has run
 
     @property
     def needs_series(self) -> bool:
@@ -48,13 +49,21 @@ class SweepTask:
         checked = self.check or self.problem.model.age_grids
         return bool(self.job.optimizes or checked or not self.select or self.select.needs_series)
 
+    def piloted(self, inputs: "ScenarioInputs") -> "SweepTask":
+        """The task, with what its job learns from a look at the whole sweep."""
+        if self.job.pilot is None or self.learned is not None:
+            return self
+        options = self.options | inputs.options
+        learned = self.job.pilot(self.problem, inputs.columns, self.block, options)
+        return dataclasses.replace(self, learned=learned)
+
     def solve(
         self, columns: Scenarios, own: dict[str, Any], advance: Advance, series: bool = True
     ) -> Any:
         """The verb's result for some scenarios. `own` holds the options that differ by scenario."""
         settings = {"same_horizon": self.same_horizon, "series": series, "block": self.block}
         batch = Batch.of(self.problem, columns, advance=advance, **settings)
-        return self.job.run(batch, **self.options, **own)
+        return self.job.run(batch, **self.options, **own, **(self.learned or {}))
 
     def run(self, chunk: "Chunk", advance: Advance = lambda finished: None) -> Any:
         """The selected outputs of the chunk's new rows, or their whole result."""
