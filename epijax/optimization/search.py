@@ -5,7 +5,7 @@ attempt each. The library's own starts are only solved roughly, on a coarse grid
 first optimum. A rough optimum that costs something else lies in another basin, and is polished on
 the full grid. Every solve runs the same compiled code. The constants are empirical:
 
-    _EFFORT          for models up to so many states, how many starts and polished solves there are
+    _EFFORT          up to so many states: the rough starts, their iterations, the polished solves
     _COARSE, _ROUGH  the least number of intervals of a rough solve, and what is asked of it
     _WAVE            the search ends early if this many rough solves all agree
     _SAME            rough costs that are this close, relative to the terms, belong to one optimum
@@ -30,8 +30,8 @@ from ..model.problem import Problem
 from ..runtime.blocks import count_rows, set_rows, take_rows
 from ..status import Status
 
-_EFFORT = ((12, 12, 3), (40, 4, 2), (np.inf, 2, 1))
-_COARSE, _ROUGH = 24, SolveOptions(tolerance=1e-2, accuracy=1e-3, iterations=150)
+_EFFORT = ((9, 12, 150, 3), (20, 4, 80, 2), (np.inf, 2, 25, 1))
+_COARSE, _ROUGH = 24, SolveOptions(tolerance=1e-2, accuracy=1e-3)
 _WAVE, _SAME, _CLOSE, _ROWS = 7, 2e-3, 0.05, 1024
 
 
@@ -39,14 +39,15 @@ class Effort(NamedTuple):
     """How far the search goes: which of `multistart.alternative_starts` are solved roughly."""
 
     shapes: tuple[int, ...] = ()
+    iterations: int = 0  # at most, for each rough solve
     polishes: int = 0  # at most, for each scenario
     within: float = np.inf  # a rough optimum that is dearer than the first by more is left alone
 
     @classmethod
     def of(cls, problem: Problem) -> "Effort":
         states = len(problem.model.compartments)
-        count, polishes = next(effort for most, *effort in _EFFORT if states <= most)
-        return cls(tuple(range(int(count))), int(polishes))
+        count, iterations, polishes = next(effort for most, *effort in _EFFORT if states <= most)
+        return cls(tuple(range(int(count))), int(iterations), int(polishes))
 
 
 class Search:
@@ -98,9 +99,13 @@ class Search:
         starts = [multistart.start_from(like, first), *(shapes[k] for k in effort.shapes)]
         coarse = multistart.interleave([multistart.coarsened(one, _COARSE) for one in starts])
         cost, size = sum(first.terms), sum(map(np.abs, first.terms)) + 1e-30
-        rough = self._sketch(rows, coarse, size)
+        rough = self._sketch(rows, coarse, size, effort.iterations)
         costs = _costs(rough).reshape(len(rows), -1)
         own = np.where(np.isfinite(costs[:, 0]), costs[:, 0], cost)
+        # A solve that was cut short still counts if its plan is feasible, and cheaper already.
+        feasible = np.all(np.reshape(rough.run.violations, (-1, costs.size)) <= _ROUGH.tolerance, 0)
+        reached = np.where(feasible, sum(rough.run.terms), np.inf).reshape(costs.shape)
+        costs = np.where(np.isinf(costs) & (reached < own[:, None]), reached, costs)
         # The coarse grid may have let the first optimum slide into a cheaper basin.
         slid = own < cost - _CLOSE / 5 * size
         excess = (costs - np.where(slid, cost, own)[:, None]) / size[:, None]
@@ -120,9 +125,12 @@ class Search:
             self._leads.extend(alike[close, 1:])
             self._offer(rows[at], found)
 
-    def _sketch(self, rows: np.ndarray, coarse: Start, size: np.ndarray) -> IPMSolution:
+    def _sketch(
+        self, rows: np.ndarray, coarse: Start, size: np.ndarray, iterations: int
+    ) -> IPMSolution:
         """The rough solves. Where the first wave agrees, the later ones repeat its last."""
-        options = _ROUGH if is_double() else _ROUGH._replace(accuracy=1e-2)
+        options = _ROUGH._replace(iterations=iterations)
+        options = options if is_double() else options._replace(accuracy=1e-2)
         index = np.arange(count_rows(coarse)).reshape(len(rows), -1)
 
         def solve(some: np.ndarray) -> IPMSolution:

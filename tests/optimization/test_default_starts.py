@@ -78,4 +78,4 @@ def test_the_gradient_is_that_of_the_better_optimum(wells):
 def test_the_trap_of_the_value_function_paper_is_avoided():
     problem = ej.load(CONFIGS / "sir_value.toml").replace(r_V=1.4)
     exact = ej.models.sir_value_theory.solve(ej.models.sir_value(r_V=1.4)).value(0.95, 0.005)
-    assert ej.optimize(problem).cost == pytest.approx(exact, abs=1e-5)
+    assert ej.optimize(problem).cost == pytest.approx(float(exact), abs=1e-5)
