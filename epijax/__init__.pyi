@@ -15,6 +15,7 @@ from .io.policy_file import save_policy as save_policy
 from .io.problem_file import load as load
 from .model.declarations import Age as Age
 from .model.declarations import Control as Control
+from .model.declarations import Decision as Decision
 from .model.declarations import Flow as Flow
 from .model.declarations import Limit as Limit
 from .model.policy import Feedback as Feedback

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .configuration import is_traced
 from .errors import InputError, suggest
+from .model.choices import settings_of
 from .model.initial_state import with_initial_state, without_initial_state
 from .model.problem import Problem, check_numbers, check_problem, with_fields
 from .model.structured.groups import groups_and_shares, in_order, numbers
@@ -81,7 +82,7 @@ def stratify(
             otherwise alike keep the problem's R0.
         travel: Row i, column j: the per-capita rate at which people move from i to j for good.
         parameters: For the parameters that differ, a list or dict of each group's value.
-        controls: The controls that each group sets for itself. The others are shared.
+        controls: The controls and decisions that each group sets for itself. The others are shared.
         constraints: The constraints that hold in each group. The others hold for the whole.
 
     Returns:
@@ -108,6 +109,9 @@ def stratify(
     before = structure_of(problem.model)
     base, (groups, shares) = before.base, groups_and_shares(population, bands)
     values = {name: _by_group(name, given, groups) for name, given in (parameters or {}).items()}
+    own_choices = _chosen("controls", controls, (*base.controls, *base.decisions))
+    for name in (name for name in base.decisions if name in own_choices):
+        values.setdefault(name, [problem.parameters[name]] * len(groups))
     if not base.flows and isinstance(mixing, Sequence) and mixing:
         raise InputError(
             "strata.mixing: a hand-written field does not say which term passes infection. "
@@ -121,7 +125,7 @@ def stratify(
         travel=() if travel is None else _tuples(_matrix("travel", travel, groups)),
         mixing=_chosen("mixing", mixing, [flow.name for flow in base.flows]),
         own_parameters=_chosen("parameters", list(values), base.parameters),
-        own_controls=_chosen("controls", controls, base.controls),
+        own_controls=tuple(name for name in own_choices if name in base.controls),
         own_constraints=_chosen("constraints", constraints, [c.name for c in base.constraints]),
         population_size=size,
     )
@@ -262,10 +266,11 @@ def _check_fit(structure: Structure, contacts: Any) -> None:
                 f"strata.mixing: {flow.name!r} must take people from a compartment without ages, "
                 "since those are the ones who make the contacts."
             )
-    for control in base.control_specs:
-        reads = base.inputs(name for setting in control[1:] for name in setting.names)
-        if control.name not in structure.own_controls and reads & set(structure.own_parameters):
+    for name, formula, _ in settings_of(base):
+        own = name.split(".")[1]
+        differs = base.inputs(formula.names) & set(structure.own_parameters)
+        if differs and own not in (*structure.own_controls, *structure.own_parameters):
             raise InputError(
-                f"strata.controls: the range of {control.name!r} differs between groups. "
+                f"strata.controls: the range of {own!r} differs between groups. "
                 "List it, so that each group has its own."
             )

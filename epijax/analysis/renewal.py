@@ -26,8 +26,9 @@ from ..configuration import is_traced
 from ..errors import InputError, suggest
 from ..model.expression import parse
 from ..model.formula import Lookup, combined
-from ..model.model import FlowSpec, Model, Parameters, Scalars, Scope
+from ..model.model import Model, Parameters, Scalars, Scope
 from ..model.problem import Problem, as_floats, is_valid
+from ..model.specs import FlowSpec
 from ..model.structured.layout import Structure
 from ..model.structured.model import StructuredModel, group_scope, structure_of
 from ..model.structured.scope import GroupScope

@@ -17,7 +17,8 @@ from ..errors import InputError
 from ..model.convert import as_formula
 from ..model.expression import parse
 from ..model.formula import Formula
-from ..model.model import FlowSpec, Model, Scope
+from ..model.model import Model, Scope
+from ..model.specs import FlowSpec
 from ..model.structured.model import lifted, structure_of
 from .arguments import some_of
 

@@ -8,7 +8,8 @@ from matplotlib import colormaps, pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..model.model import Constraint, Model
+from ..model.model import Model
+from ..model.specs import Constraint
 from ..plotting import page
 from ..plotting.curves import both_sides, constraint_title, tidy_controls
 from ..plotting.page import BLUE, GREEN, GREY, ORANGE, PLAIN, PURPLE, Page, Panel

@@ -22,9 +22,10 @@ from ..integrate.rollout import scan_intervals
 from ..integrate.step import ControlInterval
 from ..model.convert import as_formula
 from ..model.formula import Formula
-from ..model.model import CostTerm, Model
+from ..model.model import Model
 from ..model.policy import Schedule
 from ..model.problem import Problem, as_floats, is_valid, with_fields
+from ..model.specs import CostTerm
 from ..model.structured.model import StructuredModel, lifted
 from ..model.time_varying import TimeVarying
 from ..runtime.fused import Fused
@@ -104,7 +105,7 @@ def predict(spec: PredictionSpec, inputs: PredictionInputs, values: Array, stop:
 
     first = IntegratorState.at_start(model, parameters)
     integrating = with_fields(problem, model=model)
-    last, (read, states), _ = scan_intervals(advance, integrating, parameters, schedule, first)
+    last, (read, states), *_ = scan_intervals(advance, integrating, parameters, schedule, first)
 
     known, series = {**problem.parameters, **named}, inputs.series
     reporting = [one.reporting for one in spec.series]

@@ -126,6 +126,14 @@ def _check_kinds(problem: Problem) -> None:
             "model: value_function takes no groups or ages, since each would add axes to its "
             f"grid. Give it the problem without them, or {_INSTEAD}."
         )
+    unsupported = {
+        "decisions": model.decisions,
+        "controls with levels": model.level_specs,
+        "previous(...)": model.lagged,
+        "equations as constraints": any(own.is_equality for own in model.constraints),
+    }
+    for feature in (feature for feature, is_used in unsupported.items() if is_used):
+        raise InputError(f"value_function takes no {feature}. Do without, or {_INSTEAD}.")
     if problem.free_horizon:
         raise InputError(f"time.horizon: value_function needs a fixed one. Fix it, or {_INSTEAD}.")
     if len(model.control_specs) > MAX_CONTROLS:

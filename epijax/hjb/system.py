@@ -22,8 +22,9 @@ from ..errors import InputError, suggest
 from ..integrate.extrema import largest
 from ..integrate.step import ControlInterval
 from ..model.control_bounds import control_settings
-from ..model.model import Constraint, Model, Scalars, Scope, total
+from ..model.model import Model, Scalars, Scope, total
 from ..model.problem import Problem
+from ..model.specs import Constraint
 
 VIOLATION_TOL = 1e-6
 MAX_VIOLATION = 50.0

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.model import Constraint, Model, Scalars, Scope
+from ..model.model import Model, Scalars, Scope
+from ..model.specs import Constraint
 from ..runtime.trees import vector
 from .step import ControlInterval, Step
 from .switched_field import Rates

@@ -1,5 +1,6 @@
 """Pulses within a run. Each takes an interval of no length, so both its sides are reported."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from jax import Array
 
 from ..configuration import rounding
 from ..model.model import Model, Scalars, Scope
-from ..model.policy import Schedule
+from ..model.policy import Schedule, looking_back
 from ..model.problem import Problem
 from ..model.pulses import PULSE_TERM, Pulses, PulseValues, pulse_values
 
@@ -81,11 +82,13 @@ class ImpulseSchedule(NamedTuple):
         (time, states, controls), when = series, self.numbers.time
         lasting, index = jnp.diff(time) > 0, jnp.arange(time.size - 1)
         final = jnp.max(jnp.where(lasting, index, 0))
+        previous = looking_back(problem, time, controls, time[-1] / problem.intervals)
 
         def at(t: Array, row: Any) -> Scope:
             acting = jnp.min(jnp.where(lasting & (time[:-1] >= t), index, final))
             state, held = [x[row] for x in states], [u[acting] for u in controls]
-            return problem.model.scope(problem.parameters, t, state, held)
+            before = {name: u[acting] for name, u in previous.items()}
+            return problem.model.scope(problem.parameters | before, t, state, held)
 
         afters = (at(t, 1 + jnp.max(jnp.where(when == t, self.rows, 0))) for t in when)
         return [at(time[0], 0), *afters]
@@ -127,4 +130,4 @@ def make_room(problem: Problem, schedule: Schedule) -> tuple[Schedule, ImpulseSc
     values = {name: jnp.asarray(value)[pieces] for name, value in schedule.values.items()}
     rows = jnp.argsort(order)[1 : 2 * count : 2]
     impulses = ImpulseSchedule(schedule.pulses, numbers._replace(time=when), rows)
-    return Schedule(times[order], values, schedule.feedback), impulses
+    return dataclasses.replace(schedule, time=times[order], values=values, pulses=()), impulses

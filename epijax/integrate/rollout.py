@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..configuration import rounding
-from ..model.model import Constraint, Parameters, Scalars, Scope
-from ..model.policy import Schedule, controls_at
-from ..model.problem import Problem
+from ..model.model import Parameters, Scalars, Scope
+from ..model.policy import Schedule, controls_at, looking_back
+from ..model.problem import Problem, with_decisions
+from ..model.specs import Constraint
 from ..runtime.trees import at, pick
 from .attempt import Integrator, IntegratorState
 from .impulses import PulseRecord, make_room
@@ -42,6 +43,7 @@ class Rollout(NamedTuple):
     effort: Array  # steps tried beyond one for each interval
     pulses: PulseRecord | None = None
     applied: Applied | None = None  # if the policy switches at times of its own
+    decisions: Scalars = ()
 
     @property
     def violations(self) -> Scalars:
@@ -77,7 +79,7 @@ def scan_intervals(
     first: Carry,
     extras: Any = None,
     checkpoint: bool = False,
-) -> tuple[Carry, Any, Scalars]:
+) -> tuple[Carry, Any, Scalars, dict[str, Array]]:
     """The loop over time of every verb that runs a policy: read it, and hold it for an interval.
 
     Args:
@@ -88,31 +90,42 @@ def scan_intervals(
             quicker than storing their stages.
 
     Returns:
-        The last carry, the records, and the packed controls of each interval.
+        The last carry, the records, and for each interval its packed controls and each
+        `previous(u)` that the model reads.
     """
     model, time = problem.model, jnp.asarray(schedule.time)
-
     timed = TimedPolicy.of(problem, schedule)
+    lagged = [name for name, control in model.previous_names.items() if control in model.lagged]
+    remembers = schedule.feedback is not None or (bool(lagged) and schedule.lag is None)
 
-    def decide(t: Array, carry: Carry, held: Any) -> Scalars:
-        state = carry.state
-        decided = timed.decided(t, state) if timed else schedule.decided(problem, t, state)
-        return model.pack(controls_at(problem, t, {**held, **decided}))
+    def decide(t: Array, state: Scalars, held: Any, previous: Any) -> Scalars:
+        rule = timed.decided if timed else partial(schedule.decided, problem)
+        return controls_at(problem, t, {**held, **rule(t, state, previous)})
 
-    def body(before: tuple[Carry, Any], inputs: Any) -> tuple[tuple[Carry, Any], Any]:
-        (carry, in_force), (start, length, held, decides, extra) = before, inputs
-        controls = decide(start, carry, held)
+    def body(before: Any, inputs: Any) -> Any:
+        (carry, in_force, last), (start, length, held, decides, previous, extra) = before, inputs
+        chosen = decide(start, carry.state, held, last)
         if decides is not None:
-            controls = in_force = pick(decides, controls, in_force)
-        interval = ControlInterval(model, model.compartments, parameters, controls, start, length)
+            chosen = in_force = pick(decides, chosen, in_force)
+        if remembers:
+            previous = previous or {name: last[name] for name in lagged}
+            last = pick(length > 0, dict(zip(model.previous_names, chosen, strict=True)), last)
+        controls, own = model.pack(chosen), {**parameters, **previous}
+        interval = ControlInterval(model, model.compartments, own, controls, start, length)
         carry, record = advance(interval, carry, extra)
-        return (carry, in_force), (record, controls)
+        return (carry, in_force, last), (record, controls, previous)
 
-    opening = None if schedule.decides is None else decide(time[0], first, at(schedule.values, 0))
-    inputs = (time[:-1], jnp.diff(time), schedule.values, schedule.decides, extras)
+    last = model.first_previous(problem.parameters) if remembers else {}
+    opening, known = None, {}
+    if schedule.decides is not None:
+        opening = decide(time[0], first.state, at(schedule.values, 0), last)
+    if schedule.lag is not None:
+        applied = controls_at(problem, time[:-1], schedule.values)
+        known = looking_back(problem, time, applied, schedule.lag)
+    inputs = (time[:-1], jnp.diff(time), schedule.values, schedule.decides, known, extras)
     step = jax.checkpoint(body, prevent_cse=False) if checkpoint else body
-    (last, _), (records, controls) = lax.scan(step, (first, opening), inputs)
-    return last, records, controls
+    (end, *_), (records, controls, previous) = lax.scan(step, (first, opening, last), inputs)
+    return end, records, controls, previous
 
 
 def rollout(
@@ -122,6 +135,7 @@ def rollout(
 
     Without `series`, only the last time is reported, and the compiler drops what that spares.
     """
+    problem = with_decisions(problem, schedule.decisions)
     schedule, impulses = make_room(problem, schedule) if schedule.pulses else (schedule, None)
     rows: Any = jnp.arange(len(schedule.time) - 1) if impulses else None
     if timed := TimedPolicy.of(problem, schedule):
@@ -140,15 +154,16 @@ def rollout(
         return after._replace(maxima=maxima), after.state
 
     first = IntegratorState.at_start(model, parameters)
-    last, states, controls = scan_intervals(
+    last, states, controls, previous = scan_intervals(
         advance, problem, parameters, schedule, first, rows, checkpoint=bool(integrator.steps)
     )
     states = tuple(jnp.concatenate([a[None], b]) for a, b in zip(first.state, states, strict=True))
 
     final = jnp.argmax(time[1:] >= time[-1] * (1 - 16 * rounding()))  # the last that is not empty
     held = tuple(u[final] for u in controls)
-    end = model.packed_scope(parameters, time[-1], model.compartments, last.state, held)
-    scopes = partial(_at_each_time, problem, time, states, controls)
+    at_end = {**parameters, **{name: u[final] for name, u in previous.items()}}
+    end = model.packed_scope(at_end, time[-1], model.compartments, last.state, held)
+    scopes = partial(_at_each_time, problem, time, states, controls, previous)
     integrals, maxima = iter(last.integrals), iter(last.maxima)
     found = {"running": integrals, "peak": maxima}
     terms = tuple(
@@ -179,7 +194,9 @@ def rollout(
     pulses = None
     if impulses:
         terms, excess, pulses = impulses.complete(problem, (time, states, controls), terms, excess)
-    return Rollout(time, states, controls, terms, excess, sizes, accurate, effort, pulses, applied)
+    decisions = tuple(jnp.asarray(problem.parameters[name], float) for name in model.decisions)
+    found = (time, states, controls, terms, excess, sizes, accurate, effort)
+    return Rollout(*found, pulses, applied, decisions)
 
 
 def along(
@@ -187,10 +204,14 @@ def along(
 ) -> Any:
     """`read(scope)` at each time of a run. The last control is taken to hold at the end."""
     model = problem.model
-    held = [jnp.concatenate([u, u[-1:]]) for u in controls]
-    return jax.vmap(lambda t, x, u: read(model.scope(problem.parameters, t, x, u)))(
-        time, list(states), held
+    previous = looking_back(problem, time, controls, time[-1] / problem.intervals)
+    return jax.vmap(lambda t, x, u, p: read(model.scope(problem.parameters | p, t, x, u)))(
+        time, list(states), *_held_to_end((list(controls), previous))
     )
+
+
+def _held_to_end(series: Any) -> Any:
+    return jax.tree.map(lambda u: jnp.concatenate([u, u[-1:]]), series)
 
 
 def _path_excess(problem: Problem, constraint: Constraint, found: Array) -> Array:
@@ -202,14 +223,15 @@ def _path_excess(problem: Problem, constraint: Constraint, found: Array) -> Arra
 
 
 def _at_each_time(
-    problem: Problem, time: Array, states: Scalars, controls: Scalars, read: Any
+    problem: Problem, time: Array, states: Scalars, controls: Scalars, previous: Any, read: Any
 ) -> Any:
     """As `along`, for packed series."""
     model, parameters = problem.model, problem.model.prepare(problem.parameters)
-    held = tuple(jnp.concatenate([u, u[-1:]]) for u in controls)
     return jax.vmap(
-        lambda t, x, u: read(model.packed_scope(parameters, t, model.compartments, x, u))
-    )(time, states, held)
+        lambda t, x, u, p: read(
+            model.packed_scope({**parameters, **p}, t, model.compartments, x, u)
+        )
+    )(time, states, *_held_to_end((controls, previous)))
 
 
 def _size(constraint: Constraint, horizon: Array, at_each_time: Any) -> Array:

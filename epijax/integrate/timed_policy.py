@@ -5,6 +5,7 @@ so that none falls between two readings.
 """
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -32,13 +33,15 @@ class TimedPolicy:
         self._schedule, self._end = schedule, lax.stop_gradient(jnp.asarray(schedule.time)[-1])
         self._near = (1e-10 if is_double() else 2e-6) * self._end
         self._names: list[str] = []
+        self._previous, size = model.first_previous(problem.parameters), len(model.compartments)
 
         def rule(t: Array, x: Array) -> Array:
-            chosen = schedule.decided(problem, t, parts_like(x, self._like))
+            previous = dict(zip(self._previous, x[size:], strict=True))
+            chosen = schedule.decided(problem, t, parts_like(x[:size], self._like), previous)
             self._names = list(chosen)
             return vector([jnp.asarray(u, float) for u in chosen.values()])
 
-        self._field = field = SwitchedField(rule, len(model.compartments))
+        self._field = field = SwitchedField(rule, size + len(self._previous))
         self._is_jump = field.in_time & (field.kinds == Kind.JUMP)
 
     @classmethod
@@ -49,15 +52,16 @@ class TimedPolicy:
         timed = cls(problem, schedule)
         return timed if timed._is_jump.any() else None
 
-    def decided(self, t: Array, state: Scalars) -> dict[str, Array]:
+    def decided(self, t: Array, state: Scalars, previous: Mapping[str, Array]) -> dict[str, Array]:
         """The rule at `t`. A switch at that very time has happened, whether it is `<` or `<=`."""
-        field, x = self._field, vector(state)
+        field, x = self._field, vector([*state, *(previous[name] for name in self._previous)])
         modes = field.natural(t + 2 * self._near, x).natural
         return dict(zip(self._names, field.on_time(t, x, modes).rates, strict=True))
 
     def times(self) -> tuple[Array, Array]:
         """The times of the jumps, padded with infinity; and whether they all had room."""
-        field, near, end, x = self._field, self._near, self._end, vector(self._like)
+        field, near, end = self._field, self._near, self._end
+        x = vector([*self._like, jnp.zeros(len(self._previous))])
         intervals = len(self._schedule.time) - 1
         room = max(4 * intervals, 512) if field.is_periodic else 2 * int(self._is_jump.sum())
 

@@ -26,7 +26,7 @@ from .schema import check_format
 
 Policy = Stepwise | Timetable | Feedback
 
-FORMAT = 1
+FORMAT = 2  # a policy that needs nothing new is written as format 1
 _MARK, _USER_KIND = "epijax policy", "own"
 _MAX_MEGABYTES = 50
 
@@ -73,7 +73,14 @@ def as_json(given: Any) -> str:
     else:
         names = (f.name for f in dataclasses.fields(policy) if f.name != "pulses")
         fields = {name: getattr(policy, name) for name in names}
-    document = {"content": _MARK, "format": FORMAT, "kind": kind, **fields}
+        if not fields.get("decisions", True):
+            del fields["decisions"]
+    document = {
+        "content": _MARK,
+        "format": FORMAT if "decisions" in fields else 1,
+        "kind": kind,
+        **fields,
+    }
     if hasattr(given, "problem") and not isinstance(policy, Feedback):
         document["begins"] = first_time(given.problem, getattr(given, "scenarios", {}))
     try:

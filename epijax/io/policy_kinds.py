@@ -58,7 +58,7 @@ def rebuilt(kind: str, document: Mapping[str, Any]) -> Any:
     policy = object.__new__(KINDS[kind])
     try:
         for field in dataclasses.fields(policy):
-            saved = () if field.name == "pulses" else document[field.name]
+            saved = () if field.name == "pulses" else ({"decisions": {}} | document)[field.name]
             static = field.metadata.get("static") or field.name == "pulses"
             object.__setattr__(policy, field.name, _static(saved) if static else _arrays(saved))
         consistent = _is_consistent(policy)
@@ -89,9 +89,8 @@ def _is_consistent(policy: Any) -> bool:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(policy)):
         return False
     if isinstance(policy, Stepwise):
-        return policy.time.ndim == 1 and all(
-            v.shape == (len(policy.time) - 1,) for v in policy.values.values()
-        )
+        fit = all(v.shape == (len(policy.time) - 1,) for v in policy.values.values())
+        return policy.time.ndim == 1 and fit and not any(v.ndim for v in policy.decisions.values())
     found = {name: x.shape for name, x in (policy.shares | policy.weights).items()}
     width = len(policy.controls)
     if not isinstance(policy.controls, tuple) or policy.ends.shape != (2, width):

@@ -8,7 +8,8 @@ from typing import Any
 
 from ..checks import is_number
 from ..errors import InputError, suggest
-from ..model.declarations import Age, Control, Flow
+from ..model.choices import settings_of
+from ..model.declarations import Age, Control, Decision, Flow
 from ..model.expression import parse
 from ..model.model import Model
 from ..model.problem import Problem
@@ -115,6 +116,7 @@ def _build(document: Document) -> Problem:
         parameters={name: _number(name, x) for name, x in document.get("parameters", {}).items()},
         initial=document.get("initial"),
         controls={name: Control(**entry) for name, entry in document.get("controls", {}).items()},
+        decisions={name: Decision(**own) for name, own in document.get("decisions", {}).items()},
         **time,
         **{f"{kind}_costs": table for kind, table in costs.items()},
         **{f"{kind}_constraints": table for kind, table in constraints.items()},
@@ -176,13 +178,14 @@ def _overlay(base: Document, own: Document, layout: Fixed | Named, key: str) -> 
 
 def _refuse_stray_parameters(model: Model, known: Document) -> None:
     """A misspelt parameter would count as a new one, and leave the default in force."""
-    settings = [setting for control in model.control_specs for setting in control[1:]]
+    settings = [setting for _, setting, _ in settings_of(model)]
     formulas = [*model.formulas, *model.initial, *settings]
     used = model.inputs([*model.uses, *(name for formula in formulas for name in formula.names)])
     for name in model.parameters:
         if name not in known and name not in used:
+            table = "decisions" if name in model.decisions else "parameters"
             raise InputError(
-                f"parameters.{name}: the built-in has no such parameter, and no formula uses it. "
+                f"{table}.{name}: the built-in has no such parameter, and no formula uses it. "
                 + suggest(name, known)
             )
 

@@ -54,8 +54,13 @@ _FLOW = Fixed(
     example='{ from = "I", to = "R", per_capita = "gamma" }',
 )
 _CONTROL = Fixed(
-    dict.fromkeys(("min", "max", "rest", "start"), _FORMULA), ("min", "max"), "{ min = 0, max = 1 }"
+    {
+        **dict.fromkeys(("min", "max", "rest", "start", "min_duration", "max_switches"), _FORMULA),
+        "levels": Value("a list of values, such as [0, 0.3, 0.6]", (list, tuple)),
+    },
+    example="{ min = 0, max = 1 }",
 )
+_DECISION = Fixed({"min": _FORMULA, "max": _FORMULA}, ("min", "max"), "{ min = 0, max = 200 }")
 _RANGE = Fixed({"min": _NUMBER, "max": _NUMBER}, ("min", "max"), "{ min = 10, max = 100 }")
 _HORIZON = Value("a number without quotes, or { min = 10, max = 100 }", _NUMBER.types, _RANGE)
 _CURVE = Fixed(
@@ -132,6 +137,7 @@ PROBLEM = Fixed(
         "initial": _FORMULAS,
         "time": _TIME,
         "controls": Named(_CONTROL),
+        "decisions": Named(_DECISION),
         "cost": Fixed(dict.fromkeys(("running", "terminal", "peak"), _FORMULAS)),
         "constraints": Fixed(dict.fromkeys(("path", "integral", "terminal"), _CONSTRAINTS)),
         "value": _VALUE,

@@ -8,6 +8,7 @@ constants are empirical:
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,8 +30,10 @@ class Start(NamedTuple):
     controls: Any  # (intervals, controls)
     end: Any  # of a free horizon
     strength: Any  # (intervals, controls): 0 is the bound nearer to rest, and 1 the other
-    duration: Any  # of a free horizon: 0 is the earliest end, and 1 the latest
+    duration: Any  # of a free horizon, and of decisions: 0 is the least, and 1 the most
     relative_mu: Any  # the first barrier parameter: small to stay near the start
+    decisions: Any = None  # those declared; by default, their values in the scenario
+    fixed: Any = None  # (controls,): 1 for each control that has to stay as it is given
 
     @classmethod
     def at(cls, grid: Any, controls: Any, end: Any, relative_mu: Any) -> "Start":
@@ -50,8 +53,9 @@ class InitialGuess(NamedTuple):
 def bounds(sizes: Sizes, scenario: Scenario, setup: Setup) -> tuple[Array, Array]:
     """The lowest and the highest value of each decision."""
     unbounded = jnp.full(sizes.epigraph, jnp.inf)
-    low = [setup.low, -unbounded, *[scenario.earliest_end] * sizes.free_horizon]
-    return vector(low), vector([setup.high, unbounded, *[scenario.horizon] * sizes.free_horizon])
+    low = [setup.low, -unbounded, setup.declared[0], *[scenario.earliest_end] * sizes.free_horizon]
+    high = [setup.high, unbounded, setup.declared[1], *[scenario.horizon] * sizes.free_horizon]
+    return vector(low), vector(high)
 
 
 def initial_guess(ocp: Transcription, scenario: Scenario, start: Start) -> InitialGuess:
@@ -67,9 +71,16 @@ def initial_guess(ocp: Transcription, scenario: Scenario, start: Start) -> Initi
         default = earliest + start.duration * (end - earliest)
         end = jnp.clip(jnp.where(jnp.isnan(start.end), default, start.end), earliest, end)
     given = ~jnp.isnan(start.controls).all()
-    at_rest, tried, controls = _safeguard(
-        ocp, scenario, setup, start.grid * end, jnp.clip(guess, low, high), given
-    )
+    least, most, declared = setup.declared
+    if start.decisions is not None:
+        default = least + start.duration * (most - least)
+        declared = jnp.where(jnp.isnan(start.decisions), default, start.decisions)
+    declared, fixed = jnp.clip(declared, least, most), start.fixed is not None and start.fixed > 0
+
+    def replay(controls: Array) -> Rollout:
+        return ocp.replay(scenario, start.grid * end, jnp.where(fixed, guess, controls), declared)
+
+    at_rest, tried, controls = _safeguard(sizes, replay, setup, jnp.clip(guess, low, high), given)
 
     def typical(of_rest: Array, of_start: Array) -> Array:
         size = jnp.maximum(jnp.where(jnp.isfinite(of_rest), of_rest, 0), of_start)
@@ -85,6 +96,7 @@ def initial_guess(ocp: Transcription, scenario: Scenario, start: Start) -> Initi
     if sizes.restoration:
         worst = jnp.max(tried.violations, initial=-1)
         values, widths, reference = [worst], [1 + jnp.abs(worst)], jnp.ones(())
+    values, widths = [*values, declared], [*widths, jnp.where(most > least, most - least, 1)]
     if sizes.free_horizon:
         values, widths = [*values, end], [*widths, scenario.horizon]
     widths = [jnp.where(high > low, high - low, 1), *widths]
@@ -92,7 +104,9 @@ def initial_guess(ocp: Transcription, scenario: Scenario, start: Start) -> Initi
     return InitialGuess(
         Numbers(scenario, setup.prepared, tried.scales, peak_scales, smoothing=jnp.zeros(())),
         setup.initial,
-        Box(*bounds(sizes, scenario, setup), vector(widths), setup.start),
+        Box(
+            *bounds(sizes, scenario, setup), vector(widths), jnp.where(fixed, jnp.inf, setup.start)
+        ),
         jnp.concatenate([controls, jnp.tile(vector(values), (len(controls), 1))], 1),
         reference,
         tried.finite,
@@ -122,7 +136,7 @@ class _Summary(NamedTuple):
 
 
 def _safeguard(
-    ocp: Transcription, scenario: Scenario, setup: Setup, time: Array, guess: Array, given: Array
+    sizes: Sizes, replay: Callable[[Array], Rollout], setup: Setup, guess: Array, given: Array
 ) -> tuple[_Summary, _Summary, Array]:
     """Replay rest + factor * (guess - rest), for the factors 0 and 1, and others if need be.
 
@@ -135,7 +149,7 @@ def _safeguard(
     def attempt(carry: Any) -> Any:
         k, factor, at_rest, best = carry
         controls = jnp.clip(rest + factor * (guess - rest), setup.low, setup.high)
-        run = ocp.replay(scenario, time, controls)
+        run = replay(controls)
         tried, applied = _Summary.of(run), jnp.stack(run.controls, 1) if run.controls else guess
         at_rest = pick(k == 0, tried, at_rest)
         usable = tried.finite & (given | (tried.effort <= 4 * (at_rest.effort + len(guess))))
@@ -146,7 +160,7 @@ def _safeguard(
         following = jnp.where(done, jnp.nan, jnp.where(usable, 1.9, factor / 8))
         return k + 1, jnp.where(k == 0, 1.0, following), at_rest, best
 
-    terms, constraints = jnp.zeros(len(ocp.sizes.terms)), jnp.zeros(len(ocp.sizes.constraints))
+    terms, constraints = jnp.zeros(len(sizes.terms)), jnp.zeros(len(sizes.constraints))
     blank = _Summary(terms, constraints, constraints, zero, zero > 0, zero)
     first = (jnp.array(0), jnp.where(setup.valid, zero, jnp.nan), blank, (blank, guess))
     *_, at_rest, best = lax.while_loop(lambda carry: ~jnp.isnan(carry[1]), attempt, first)

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..configuration import is_double, rounding
+from ..integrate.extrema import largest
 from ..integrate.rollout import Rollout
 from ..model.model import total
 from ..runtime.trees import at, vector
@@ -87,7 +88,7 @@ def _pieces(nlp: NLP, decisions: Array, tolerances: Tolerances) -> tuple[Array, 
     def estimate(j: Array, carry: Any, _: Any) -> Any:
         (x, probe, largest, last_seen, integrals), stage = carry, nlp.stage(j)
         z = jnp.concatenate([x, nlp.initial[carried:], at(decisions, j)])
-        found = nlp.ocp.step_error(nlp.numbers, stage.start, stage.length, z, probe)
+        found = nlp.ocp.step_error(nlp.numbers, stage.span, z, probe)
         first, middle, last = found.c
         deviation = jnp.abs(middle - (first + last) / 2)
         near = jnp.max(found.c, 0) + 4 * deviation > 0
@@ -97,7 +98,7 @@ def _pieces(nlp: NLP, decisions: Array, tolerances: Tolerances) -> tuple[Array, 
         carry = (found.state, found.probe, jnp.maximum(largest, own), last_seen, integrals + added)
         return carry, (own, found.errors, intersample, found.stiffness)
 
-    count = sizes.states + (0 if sizes.restoration else sizes.terms.count("running"))
+    count = sizes.states - sizes.lagged + (0 if sizes.restoration else sizes.terms.count("running"))
     probe = jnp.asarray(np.arange(1.0, carried + 1) ** -0.5 / carried)
     (*_, largest, last_seen, integrals), estimates = nlp.scan(
         estimate,
@@ -109,7 +110,7 @@ def _pieces(nlp: NLP, decisions: Array, tolerances: Tolerances) -> tuple[Array, 
     filling, tiny = largest * _negligible(), 1e-280 if is_double() else 1e-30
 
     def count_pieces(j: Array, carry: Any, _: Any) -> Any:
-        (own, errors, intersample, stiffness), length = at(estimates, j), nlp.stage(j).length
+        (own, errors, intersample, stiffness), length = at(estimates, j), nlp.stage(j).span.length
         floor = jnp.where(j < last_seen, 0, largest * tolerances.negligible)
         floor = jnp.where(carry[2], floor + tiny, filling + 1e-30)
         error = jnp.max(errors / jnp.concatenate([own + floor, integrals + 1e-30]))
@@ -178,7 +179,12 @@ def verify(
     allowed = jnp.maximum(options.accuracy * primal.magnitude, 10 * gap)
     cost_error = jnp.abs(total(replay.terms) - primal.cost) / (allowed + 1e-30)
     along, at_end = iter(_largest_inequalities(nlp, primal)), iter(primal.c.final)
-    own = vector([next(along if kind == "path" else at_end) for kind in nlp.sizes.constraints])
+    own = vector(
+        [
+            largest(next(along if kind == "path" else at_end) for _ in range(sides))
+            for kind, sides in zip(nlp.sizes.constraints, nlp.sizes.sides, strict=True)
+        ]
+    )
     conservatism = jnp.where(own > -options.accuracy, own - violations, 0) / (10 * options.accuracy)
     violation = jnp.max(vector(replay.violations), initial=0) / (0.98 * options.tolerance)
     error = jnp.maximum(cost_error, jnp.max(conservatism, initial=0))

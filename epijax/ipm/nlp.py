@@ -24,7 +24,7 @@ from jax import Array, lax
 from ..model.policy import has_started
 from ..runtime.primitives import shared_bound
 from ..runtime.trees import at, pick, put
-from .transcription import Numbers, Sizes, Transcription
+from .transcription import Numbers, Sizes, Span, Transcription
 
 Carry = TypeVar("Carry")
 Series = TypeVar("Series")
@@ -66,14 +66,13 @@ class Box(NamedTuple):
     low: Array
     high: Array
     width: Array
-    start: Array  # of each control
+    start: Array  # of each control; infinite if it is fixed
 
 
 class Stage(NamedTuple):
     """One step of the mesh."""
 
-    start: Array
-    length: Array
+    span: Span
     free: Array  # for each decision made here, the fraction of the horizon that it covers; else 0
     held: Array  # which entries of z come in from the step before
     weights: Array  # the quadrature weight of each inequality
@@ -115,7 +114,9 @@ class NLP:
         is_control = (entries >= 0) & (entries < sizes.controls)
         bounded = jnp.where(jnp.isfinite(box.low), free, 0)
         weights = jnp.concatenate([jnp.full(sizes.inequalities, end - start), bounded, bounded])
-        return Stage(start, end - start, free, ~((span > 0) & is_control), weights)
+        following = at(self.mesh.spans, jnp.minimum(j + 1, self.capacity - 1))
+        closes = jnp.asarray((following > 0) & (j + 1 < self.mesh.steps), float)
+        return Stage(Span(start, end - start, closes), free, ~((span > 0) & is_control), weights)
 
     def scan(
         self,
@@ -143,7 +144,7 @@ class NLP:
     def advance(self, stage: Stage, z: Array) -> tuple[Array, Array, Array]:
         """The next z, the cost and the inequalities of one step. Those without weight are -1."""
         decisions = z[self.sizes.states :]
-        found = self.ocp.step(self.numbers, stage.start, stage.length, z)
+        found = self.ocp.step(self.numbers, stage.span, z)
         c = jnp.concatenate([found.c, self.box.low - decisions, decisions - self.box.high])
         c = jnp.where(stage.weights > 0, c, -1)
         return jnp.concatenate([found.state, decisions]), found.cost, c

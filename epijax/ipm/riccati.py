@@ -82,7 +82,7 @@ def backward_pass(
         estimates = stage.weights * barrier.multiplier_estimate(c, nlp.soft)
         curvatures, y = stage.weights * barrier.hessian(c, y, nlp.soft), stage.weights * y
         weights = Outputs(costate[:states], one, y[:m])
-        J, H = nlp.ocp.step_derivatives(nlp.numbers, stage.start, stage.length, z, weights)
+        J, H = nlp.ocp.step_derivatives(nlp.numbers, stage.span, z, weights)
         A, G = jnp.concatenate([J.state, E]), jnp.concatenate([J.c, -E, E])
 
         q = J.cost + v @ A + estimates @ G
@@ -117,7 +117,7 @@ def _against_concavity(stage: Stage, c: Array, y: Array, gradient: Array, H: Arr
     """
     own = np.arange(len(H) - len(gradient), len(H))
     c, y = (jnp.where(gradient > 0, x[: len(own)], x[len(own) :]) for x in (c, y))
-    concavity = -H[own, own] * stage.free / stage.length
+    concavity = -H[own, own] * stage.free / stage.span.length
     shift = jnp.minimum((y - jnp.abs(gradient)) / c, 4 * concavity + 2 * y / c)
     return jnp.where(~stage.held[own] & (stage.free > 0) & (shift > 0), shift, 0)
 

@@ -101,7 +101,8 @@ def _first_round(
     point = KKTPoint(guess.numbers, guess.box, mesh, decisions, multipliers, Barrier(zero, zero))
     infeasible_start = (guess.initial_violation > options.tolerance) & (not sizes.restoration)
     code = _first_that_holds({Status.INVALID: ~guess.valid, Status.INFEASIBLE: infeasible_start})
-    shapes = jax.eval_shape(ocp.replay, guess.numbers.scenario, start.grid, start.controls)
+    plan = (start.grid, start.controls, jnp.zeros(sizes.declared))
+    shapes = jax.eval_shape(ocp.replay, guess.numbers.scenario, *plan)
     run = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     solved = IPMSolution(run, code, iterations=zero, full=zero > 0, kkt_point=point)
     return _Round(solved, Tolerances.first(sizes, options), start.relative_mu, jnp.array(0))
@@ -171,6 +172,8 @@ def _onto_bounds(box: Box, decisions: Array, margin: Array) -> Array:
 
 def replay(nlp: NLP, grid: Array, decisions: Array) -> Rollout:
     """The adaptive rollout of decisions that are given step by step, on their control grid."""
-    scenario = nlp.numbers.scenario
-    end = decisions[0, -1] if nlp.sizes.free_horizon else scenario.horizon
-    return nlp.ocp.replay(scenario, grid * end, decisions[:, : nlp.sizes.controls][nlp.mesh.firsts])
+    scenario, sizes = nlp.numbers.scenario, nlp.sizes
+    end = decisions[0, -1] if sizes.free_horizon else scenario.horizon
+    controls = decisions[:, : sizes.controls][nlp.mesh.firsts]
+    declared = decisions[0, sizes.controls + sizes.epigraph :][: sizes.declared]
+    return nlp.ocp.replay(scenario, grid * end, controls, declared)

@@ -1,9 +1,10 @@
 """The optimal control problem (`ocp`) as a chain of steps, each with a cost and inequalities.
 
 The solver's vector z holds the states and then the decisions. States are the compartments that the
-cost or a constraint depends on, and a total for each integral constraint. Decisions are the
-controls, set anew on each control interval, and constants that are set at the first step: a free
-horizon, and an epigraph variable e for each peak cost, which turns max_t p(t) into
+cost or a constraint depends on, a total for each integral constraint, and each `previous(u)` that
+is read. Decisions are the controls, set anew on each control interval, and constants that are set
+at the first step: those that the problem declares, a free horizon, and an epigraph variable e for
+each peak cost, which turns max_t p(t) into
 
     minimise e  subject to  p(t) <= e at all times.
 
@@ -26,13 +27,16 @@ from ..integrate.attempt import Integrator
 from ..integrate.rollout import Rollout, rollout
 from ..integrate.solvers import ROSENBROCK
 from ..integrate.step import ControlInterval
-from ..model.model import Constraint, CostTerm, Model, Parameters, Scalars, Scope, total
+from ..model.formula import previous_name
+from ..model.model import Model, Parameters, Scalars, Scope, total
 from ..model.policy import Schedule
 from ..model.problem import Problem, is_valid, with_model
 from ..model.smoothing import SMOOTHING
+from ..model.specs import Constraint, CostTerm
 from ..runtime.modular import Modular, subroutine
 from ..runtime.primitives import each_direction
 from ..runtime.trees import parts_like, vector
+from .dates import chosen_switches, nearest_to_switches
 
 _PARAMETER_BLOCK = 32
 
@@ -46,6 +50,9 @@ class Sizes:
     controls: int
     terms: tuple[str, ...]  # the kind of each
     constraints: tuple[str, ...]
+    sides: tuple[int, ...]  # how many inequalities each constraint takes
+    lagged: int
+    declared: int  # decisions that the problem declares
     is_peak: tuple[bool, ...]  # for each inequality of a step
     free_horizon: bool
     restoration: bool
@@ -58,7 +65,7 @@ class Sizes:
 
     @property
     def states(self) -> int:
-        return self.carried + self.constraints.count("integral")
+        return self.carried + self.constraints.count("integral") + self.lagged
 
     @property
     def epigraph(self) -> int:
@@ -66,7 +73,7 @@ class Sizes:
 
     @property
     def decisions(self) -> int:
-        return self.controls + self.epigraph + self.free_horizon
+        return self.controls + self.epigraph + self.declared + self.free_horizon
 
     @property
     def inequalities(self) -> int:
@@ -75,11 +82,13 @@ class Sizes:
     @property
     def monitored(self) -> int:
         """How many inequalities come first: the path constraints and peaks at the end of a step."""
-        return self.constraints.count("path") + self.peaks
+        return sum(self.sides) - self.final_inequalities + self.peaks
 
     @property
     def final_inequalities(self) -> int:
-        return len(self.constraints) - self.constraints.count("path")
+        return sum(
+            n for n, kind in zip(self.sides, self.constraints, strict=True) if kind != "path"
+        )
 
 
 @jax.tree_util.register_static
@@ -120,6 +129,7 @@ class Setup(NamedTuple):
     high: Array
     rest: Array
     start: Array
+    declared: Array  # (3, declared decisions): the lowest values, the highest, and the scenario's
     unavoidable: Array  # each constraint's excess at time 0 if no control can change it, else 0
     valid: Array
 
@@ -132,6 +142,14 @@ class Numbers(NamedTuple):
     constraint_scales: Array  # each constraint is divided by its own
     peak_scales: Array
     smoothing: Array  # the relative width over which min, max and abs are smoothed
+
+
+class Span(NamedTuple):
+    """Where a step lies, in fractions of the horizon."""
+
+    start: Array
+    length: Array
+    closes: Array  # 1 if another control interval follows it, and otherwise 0
 
 
 class Outputs(NamedTuple):
@@ -179,7 +197,11 @@ class Transcription(Modular):
             len(model.control_specs),
             tuple(term.kind for term in model.terms),
             tuple(constraint.kind for constraint in model.constraints),
-            tuple(isinstance(part, CostTerm) for part in self.inequalities),
+            tuple(len(constraint.sides) for constraint in model.constraints),
+            len(model.lagged),
+            len(model.decisions),
+            tuple(isinstance(part, CostTerm) for part in self.inequalities)
+            + tuple(isinstance(part, CostTerm) for part in self.monitored) * len(self.dates),
             self.free_horizon,
             self.restoration,
             model.is_nonsmooth,
@@ -197,21 +219,30 @@ class Transcription(Modular):
     @property
     def monitored(self) -> tuple[Constraint | CostTerm, ...]:
         """What is imposed at the end of every step."""
-        return (*self.model.constraints_of("path"), *self.peaks)
+        paths = self.model.constraints_of("path")
+        return (*(side for constraint in paths for side in constraint.sides), *self.peaks)
 
     @functools.cached_property
     def inequalities(self) -> tuple[Constraint | CostTerm, ...]:
         """`monitored`, and again those that are imposed at the start of a step too."""
+        always = self.restoration or self.model.has_chosen_start
         again = [
             part
             for part in self.monitored
-            if self.restoration or isinstance(part, CostTerm) or self.model.can_jump(part)
+            if always or isinstance(part, CostTerm) or self.model.can_jump(part)
         ]
         return (*self.monitored, *again)
 
     @property
     def final_inequalities(self) -> tuple[Constraint, ...]:
-        return tuple(part for part in self.model.constraints if part.kind != "path")
+        return tuple(
+            s for part in self.model.constraints if part.kind != "path" for s in part.sides
+        )
+
+    @functools.cached_property
+    def dates(self) -> tuple[int, ...]:
+        """The jumps whose times are decisions. `monitored` is imposed at each, after the rest."""
+        return chosen_switches(self.model, self.carried) if self.monitored else ()
 
     @subroutine
     def setup(self, scenario: Scenario) -> Setup:
@@ -220,57 +251,77 @@ class Transcription(Modular):
         state = model.initial_state(parameters)
         settings = [model.setting(which, parameters) for which in ("min", "max", "rest", "start")]
         opening, zero = model.scope(parameters, jnp.zeros(()), state, settings[2]), jnp.zeros(())
+        declared = [[*map(opening.of, own[1:]), opening[own.name]] for own in model.decision_specs]
         unavoidable = [
             part.excess(opening) if self._is_state_constraint(part) else zero
             for part in model.constraints
         ]
         named = dict(zip(model.compartments, state, strict=True))
-        totals = [zero] * (self.sizes.states - self.sizes.carried)
+        totals = [zero] * len(model.constraints_of("integral"))
+        first = model.first_previous(parameters) if model.lagged else {}
+        previous = [first[previous_name(name)] for name in model.lagged]
         return Setup(
             {name: x for name, x in model.prepare(parameters).items() if name not in parameters},
-            vector([*(named[name] for name in self.carried), *totals]),
-            *map(vector, (*settings, unavoidable)),
+            vector([*(named[name] for name in self.carried), *totals, *previous]),
+            *map(vector, settings),
+            jnp.array(declared, float).reshape(-1, 3).T,
+            vector(unavoidable),
             is_valid(problem),
         )  # type: ignore[call-arg]
 
     @subroutine
-    def replay(self, scenario: Scenario, time: Array, controls: Array) -> Rollout:
+    def replay(self, scenario: Scenario, time: Array, controls: Array, declared: Array) -> Rollout:
         """A plan's rollout by the adaptive integrator, independent of the solver's mesh."""
         values = dict(zip(self.model.controls, controls.T, strict=True))
         integrator = Integrator(self.methods.replay)
-        return rollout(integrator, self._problem(scenario), Schedule(time, values))
+        decisions = dict(zip(self.model.decisions, declared, strict=True))
+        schedule = Schedule(time, values, decisions=decisions)
+        return rollout(integrator, self._problem(scenario), schedule)
 
     @subroutine
-    def step(self, numbers: Numbers, start: Array, length: Array, z: Array) -> Outputs:
-        """One step. Its `start` and `length` are fractions of the horizon."""
-        interval, x, totals, epigraph = self._unpack(numbers, start, length, z)
-        after, _ = interval.step(self.methods.mesh, self._integrands, x, 0.0, interval.length)
+    def step(self, numbers: Numbers, span: Span, z: Array) -> Outputs:
+        interval, x, totals, epigraph = self._unpack(numbers, span, z)
+        stepper = interval.stepper(self.methods.mesh, self._integrands, x)
+        after, _ = stepper.step(x, 0.0, interval.length)
         end, begin = interval.scope(interval.length, after.state), interval.scope(0.0, x)
+        scaled = functools.partial(self.inequality, numbers, epigraph)
         c = [
-            self.inequality(numbers, epigraph, end if k < len(self.monitored) else begin, part)
+            scaled(end if k < len(self.monitored) else begin, part)
             for k, part in enumerate(self.inequalities)
         ]
+
+        def at_date(elapsed: Array) -> Array:
+            scope = interval.scope(elapsed, stepper.step(x, 0.0, elapsed)[0].state)
+            return vector([scaled(scope, part) for part in self.monitored])
+
+        if self.dates:
+            c.append(jax.lax.map(at_date, nearest_to_switches(interval, x, self.dates)).ravel())
         added, costs = after.integrals[: len(totals)], after.integrals[len(totals) :]
-        state = vector([*after.state, *map(jnp.add, totals, added)])
+        now = dict(zip(self.model.controls, z[self.sizes.states :], strict=False))
+        previous = [
+            jnp.where(span.closes > 0, now[name], interval.parameters[previous_name(name)])
+            for name in self.model.lagged
+        ]
+        state = vector([*after.state, *map(jnp.add, totals, added), *previous])
         return Outputs(state, total(costs), vector(c))
 
     @subroutine
     def final(self, numbers: Numbers, z: Array) -> Outputs:
         """The cost and the inequalities at the horizon."""
-        interval, x, totals, epigraph = self._unpack(numbers, jnp.ones(()), jnp.zeros(()), z)
-        scope, each = interval.scope(0.0, x), iter(totals)
+        interval, x, totals, epigraph = self._unpack(numbers, Span(*jnp.array([1.0, 0, 0])), z)
+        budgets = (part.name for part in self.model.constraints_of("integral"))
+        scope, spent = interval.scope(0.0, x), dict(zip(budgets, totals, strict=True))
         scaled = functools.partial(self.inequality, numbers, epigraph, scope)
-        parts = self.final_inequalities
-        c = [scaled(part, next(each) if part.kind == "integral" else None) for part in parts]
+        c = [scaled(part, spent.get(part.name)) for part in self.final_inequalities]
         costs = [scope.of(term.formula) for term in self._terms("terminal")]
         return Outputs(jnp.zeros(0), total([*costs, *epigraph]), vector(c))
 
     @subroutine
     def step_derivatives(
-        self, numbers: Numbers, start: Array, length: Array, z: Array, weights: Outputs
+        self, numbers: Numbers, span: Span, z: Array, weights: Outputs
     ) -> tuple[Outputs, Array]:
         """`weights` are the costates, 1 and the multipliers."""
-        return _differentiate(functools.partial(self.step, numbers, start, length), z, weights)
+        return _differentiate(functools.partial(self.step, numbers, span), z, weights)
 
     @subroutine
     def final_derivatives(
@@ -279,10 +330,8 @@ class Transcription(Modular):
         return _differentiate(functools.partial(self.final, numbers), z, weights)
 
     @subroutine
-    def step_error(
-        self, numbers: Numbers, start: Array, length: Array, z: Array, probe: Array
-    ) -> StepError:
-        interval, x, _, epigraph = self._unpack(numbers, start, length, z)
+    def step_error(self, numbers: Numbers, span: Span, z: Array, probe: Array) -> StepError:
+        interval, x, _, epigraph = self._unpack(numbers, span, z)
         stepper, h = interval.stepper(self.methods.mesh, self._integrands, x), interval.length
         (coarse, _), (half, fine) = stepper.step(x, 0.0, h), stepper.two_halves(x, 0.0, h)
         scopes = map(interval.scope, (0.0, h / 2, h), (x, half.state, fine.state))
@@ -314,7 +363,8 @@ class Transcription(Modular):
             k = [peak.name for peak in self.peaks].index(part.name)
             value = (scope.of(part.formula) - epigraph[k]) * (1 / numbers.peak_scales[k])
         else:
-            scale = numbers.constraint_scales[self.model.constraints.index(part)]
+            k = [constraint.name for constraint in self.model.constraints].index(part.name)
+            scale = numbers.constraint_scales[k]
             value = part.excess(scope, integral) * (1 / scale)
         value = jnp.where(value == -jnp.inf, -1.0, value)
         return value - epigraph[0] if self.restoration else value
@@ -325,21 +375,28 @@ class Transcription(Modular):
         return with_model(self.model, parameters, scenario.horizon, scenario.earliest_end)
 
     def _unpack(
-        self, numbers: Numbers, start: Array, length: Array, z: Array
+        self, numbers: Numbers, span: Span, z: Array
     ) -> tuple[ControlInterval, Scalars, Scalars, Scalars]:
         """The step's interval, the packed compartments, the totals and the epigraph variables."""
         sizes, model = self.sizes, self.model
-        ends = np.cumsum([sizes.carried, sizes.states - sizes.carried, sizes.controls])
-        x, totals, controls, once = jnp.split(z, ends)
+        counts = [sizes.carried, sizes.constraints.count("integral"), sizes.lagged, sizes.controls]
+        x, totals, previous, controls, once = jnp.split(z, np.cumsum(counts))
         horizon = z[-1] if self.free_horizon else numbers.scenario.horizon
-        parameters = self._problem(numbers.scenario).parameters
+        parameters, prepared = self._problem(numbers.scenario).parameters, numbers.prepared
+        if model.decisions:
+            parameters |= zip(model.decisions, once[sizes.epigraph :], strict=False)
+            prepared = model.prepare(parameters)
+        if model.has_chosen_start:
+            named = dict(zip(model.compartments, model.initial_state(parameters), strict=True))
+            x = jnp.where(span.start == 0, vector([named[name] for name in self.carried]), x)
+        before = dict(zip(map(previous_name, model.lagged), previous, strict=True))
         interval = ControlInterval(
             model,
             self.carried,
-            {**parameters, **numbers.prepared, SMOOTHING: numbers.smoothing},
+            {**parameters, **prepared, **before, SMOOTHING: numbers.smoothing},
             model.pack(controls),
-            start * horizon,
-            length * horizon,
+            span.start * horizon,
+            span.length * horizon,
         )
         return interval, model.pack(x), tuple(totals), tuple(once[: sizes.epigraph])
 
@@ -352,7 +409,8 @@ class Transcription(Modular):
 
     def _is_state_constraint(self, part: Constraint) -> bool:
         inputs = self.model.inputs((*part.quantity.names, *part.bound.names))
-        return part.kind == "path" and inputs.isdisjoint(self.model.controls)
+        fixed = inputs.isdisjoint({*self.model.controls, *self.model.decisions})
+        return part.kind == "path" and fixed and not self.model.has_chosen_start
 
 
 def _differentiate(

@@ -7,11 +7,13 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from ..errors import InputError, suggest
+from .choices import check_dependencies, control_specs, decision_spec
 from .convert import as_formula, as_function
-from .declarations import Control, Flow, Limit
+from .declarations import Flow, Limit
 from .expression import NAME, split_inequality
-from .formula import Formula
-from .model import Constraint, ControlSpec, CostTerm, FlowSpec, Model
+from .formula import Formula, previous_name
+from .model import Model
+from .specs import Constraint, CostTerm, FlowSpec
 
 Table = Mapping[str, Any]
 
@@ -33,6 +35,7 @@ def build_model(
     parameters: Table,
     initial: Table,
     controls: Table,
+    decisions: Table,
     costs: Mapping[str, Table],
     constraints: Mapping[str, Table],
 ) -> Model:
@@ -45,6 +48,7 @@ def build_model(
         {
             "model.compartments": compartments,
             "parameters": parameters,
+            "decisions": [name for name in decisions if name not in parameters],
             "controls": controls,
             "model.flows": flows,
             "model.definitions": definitions,
@@ -52,9 +56,10 @@ def build_model(
     )
     for name in initial:
         names.compartment(name, "initial")
+    specs = [control_specs(names.constant, name, control) for name, control in controls.items()]
     model = Model(
         compartments=tuple(compartments),
-        parameters=tuple(parameters),
+        parameters=tuple({**parameters, **decisions}),
         initial=tuple(names.constant(initial.get(c, 0), f"initial.{c}") for c in compartments),
         flows=tuple(_flow_spec(names, name, flow) for name, flow in flows.items()),
         derivatives=_derivatives(names, derivatives),
@@ -62,19 +67,20 @@ def build_model(
             (name, names.formula(given, f"model.definitions.{name}"))
             for name, given in definitions.items()
         ),
-        control_specs=tuple(
-            _control_spec(names, name, control) for name, control in controls.items()
-        ),
+        control_specs=tuple(control for control, _ in specs),
         terms=tuple(
             CostTerm(name, kind, names.formula(given, key))
             for kind, name, given, key in _entries("cost", costs)
         ),
         constraints=(),
+        level_specs=tuple(levels for _, levels in specs if levels),
+        decision_specs=tuple(decision_spec(names.constant, *own) for own in decisions.items()),
     )
     _check_nesting(model)
     checked = [_constraint(names, model, *entry) for entry in _entries("constraints", constraints)]
     model = dataclasses.replace(model, constraints=tuple(checked))
     names.check_formulas(model)
+    check_dependencies(model)
     return model
 
 
@@ -113,7 +119,9 @@ class _Names:
                 if name in owner:
                     raise InputError(f"{table}: {name!r} is already in {owner[name]}. Rename one.")
                 owner[name] = table
-        self.known = list(dict.fromkeys([*owner, "t", "pi"]))
+        self.known = list(
+            dict.fromkeys([*owner, "t", "pi", *map(previous_name, tables["controls"])])
+        )
         self.compartments = tuple(tables["model.compartments"])
         self._constants: list[tuple[str, Formula]] = []
 
@@ -184,16 +192,6 @@ def _derivatives(
     return tuple((name, names.formula(rate, f"{key}.{name}")) for name, rate in given.items())
 
 
-def _control_spec(names: _Names, name: str, control: Control) -> ControlSpec:
-    if not isinstance(control, Control):
-        raise InputError(f"controls.{name}: expected a control, such as Control(min=0, max=1).")
-    rest = control.min if control.rest is None else control.rest
-    settings = {"min": control.min, "max": control.max, "rest": rest, "start": control.start}
-    return ControlSpec(
-        name, *(names.constant(v, f"controls.{name}.{k}") for k, v in settings.items())
-    )
-
-
 def _constraint(
     names: _Names, model: Model, kind: Any, name: str, given: Any, key: str
 ) -> Constraint:
@@ -204,12 +202,21 @@ def _constraint(
             left, sense, right = split_inequality(given)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
-        sign = 1 if sense == "<=" else -1
     elif isinstance(given, Limit) and (given.min is None) != (given.max is None):
         left = given.quantity
-        sign, right = (1, given.max) if given.min is None else (-1, given.min)
+        sense, right = ("<=", given.max) if given.min is None else (">=", given.min)
+    elif isinstance(given, Limit) and given.min is not None and given.min == given.max:
+        left, sense, right = given.quantity, "==", given.max
     else:
-        raise InputError(f'{key}: write "a <= b", or a Limit with exactly one of min and max.')
+        raise InputError(
+            f'{key}: write "a <= b", or a Limit with exactly one of min and max, or both equal.'
+        )
+    if sense == "==" and kind == "path":
+        raise InputError(
+            f"{key}: only terminal and integral constraints can be equations. Define one quantity "
+            "by the other, or allow a band with two inequalities."
+        )
+    sign = -1 if sense == ">=" else 1
     quantity, bound = names.formula(left, key), names.formula(right, key)
     if kind == "integral" and not model.is_constant(bound):
         raise InputError(
@@ -217,10 +224,12 @@ def _constraint(
             "left, and only numbers and parameters on the right."
         )
     moving = {*model.compartments, *model.controls}
+    if kind != "integral" and moving.isdisjoint(model.inputs((*quantity.names, *bound.names))):
+        moving = set(model.decisions)
     left_moves, right_moves = (bool(model.inputs(f.names) & moving) for f in (quantity, bound))
     if right_moves and not left_moves:  # "cap >= I": tolerances refer to the cap
         quantity, sign, bound = bound, -sign, quantity
-    return Constraint(name, kind, quantity, sign, bound)
+    return Constraint(name, kind, quantity, 1 if sense == "==" else sign, bound, sense == "==")
 
 
 def _check_nesting(model: Model) -> None:

@@ -10,7 +10,7 @@ from ..checks import is_number
 from ..configuration import is_traced
 from ..errors import InputError, suggest
 from .expression import parse
-from .formula import Formula
+from .formula import Formula, previous_name
 from .hints import for_name
 from .python_function import Function
 
@@ -65,6 +65,8 @@ def as_function(function: Callable[..., Any], known: Collection[str]) -> Functio
             )
         stem = argument.name.removesuffix("_")
         name = stem if keyword.iskeyword(stem) and stem in known else argument.name
+        if name not in known and (lag := previous_name(name.removeprefix("previous_"))) in known:
+            name = lag
         if name in known or argument.default is argument.empty:
             arguments.append(argument.name)
             names.append(name)

@@ -68,6 +68,11 @@ class Control:
         min, max: The bounds.
         rest: The value that means no intervention. By default, `min`.
         start: The control is at `rest` on every interval that begins before this time.
+        levels: The only values that the control may take, such as the tiers `[0, 0.3, 0.6]`.
+            The bounds may then be left out, and `rest` is by default the lowest.
+        min_duration: The least time between two switches of level. The first and the last stretch
+            may be shorter.
+        max_switches: The most changes of level from one interval to the next.
 
     Example:
         >>> import epijax as ej
@@ -79,11 +84,40 @@ class Control:
         140
     """
 
-    min: FormulaLike
-    max: FormulaLike
+    min: FormulaLike | None = None
+    max: FormulaLike | None = None
     _: dataclasses.KW_ONLY
     rest: FormulaLike | None = None
     start: FormulaLike = 0.0
+    levels: Sequence[FormulaLike] | None = None
+    min_duration: FormulaLike | None = None
+    max_switches: FormulaLike | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Decision:
+    """A number that the optimiser chooses once, with min <= value <= max.
+
+    Formulas use it as they use a parameter. A simulation takes its value from the policy, or else
+    from a parameter of the same name, or else takes `min`.
+
+    Args:
+        min, max: The bounds, each a number or a formula of the parameters.
+
+    Example:
+        The rate at which half is left after 10 days is log(2) / 10.
+
+        >>> import epijax as ej
+        >>> problem = ej.Problem(
+        ...     compartments=["I"], derivatives={"I": "-rate * I"}, initial={"I": 1}, horizon=10,
+        ...     decisions={"rate": ej.Decision(0, 1)}, terminal_constraints={"half": "I == 0.5"},
+        ... )
+        >>> print(f"{ej.optimize(problem).decisions['rate']:.4f}")
+        0.0693
+    """
+
+    min: FormulaLike
+    max: FormulaLike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +126,8 @@ class Limit:
 
     Args:
         quantity: A formula, as a rule a Python function.
-        min, max: The bound, a number or a formula. Give exactly one.
+        min, max: The bound, a number or a formula. Give one, or the same for both to ask that
+            a terminal or an integral quantity equal it.
 
     Example:
         >>> import epijax as ej

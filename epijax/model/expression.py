@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import functools
+import itertools
 import operator
 import re
 from collections.abc import Callable
@@ -14,7 +15,7 @@ import numpy as np
 
 from ..configuration import is_traced
 from ..errors import InputError
-from .formula import Formula, Values
+from .formula import Formula, Values, previous_name
 from .functions import gamma_pdf, lambertw, lognormal_pdf, weibull_pdf
 from .hints import for_call
 from .smoothing import KINKS, compare, kink, width_for
@@ -80,6 +81,13 @@ class Expression(Formula):
     def __str__(self) -> str:
         return self.text
 
+    @functools.cached_property
+    def inside_abs(self) -> "Expression | None":
+        if not (call := re.fullmatch(r"abs\s*\((.*)\)", self.text, re.DOTALL)):
+            return None
+        depths = itertools.accumulate((c == "(") - (c == ")") for c in call[1])
+        return parse(call[1]) if min(depths) >= 0 else None
+
     def __reduce__(self) -> tuple[Any, ...]:
         return parse, (self.text,)
 
@@ -110,17 +118,17 @@ def parse(text: str) -> Expression:
 
 
 def split_inequality(text: str) -> tuple[str, str, str]:
-    """The left side, the sense ("<=" or ">=") and the right side of `text`."""
+    """The left side, the sense ("<=", ">=" or "==") and the right side of `text`."""
     text = text.translate(_TYPOGRAPHY)
     depth, found = 0, []
     for token in _TOKEN.finditer(text):
         depth += (token[0] == "(") - (token[0] == ")")
         if depth == 0 and token[0] in ("<=", ">=", "<", ">", "==", "!=", "="):
             found.append(token)
-    if len(found) != 1 or found[0][0][0] not in "<>":
+    if len(found) != 1 or found[0][0] in ("=", "!="):
         raise InputError(
-            f'{_quote(text)} is not one inequality. Write "a <= b" or "a >= b"; '
-            "a range or an equality takes two constraints."
+            f'{_quote(text)} is not one inequality or equation. Write "a <= b", "a >= b" or '
+            '"a == b"; a range takes two constraints.'
         )
     return text[: found[0].start()], found[0][0][0] + "=", text[found[0].end() :]
 
@@ -259,6 +267,8 @@ class _Builder:
         )
 
     def _call(self, name: str, nodes: list[ast.expr], build: Callable[[ast.expr], _Node]) -> _Node:
+        if name == "previous":
+            return self._previous(nodes)
         if name not in _FUNCTIONS:
             inside = [part.id for n in nodes for part in ast.walk(n) if isinstance(part, ast.Name)]
             remedy = for_call(name[:80], [self.words[int(k[1:])] for k in inside], _FUNCTIONS)
@@ -285,6 +295,14 @@ class _Builder:
             terms = [build(term) for node in nodes for term in _summands(node)]
             return functools.partial(kink, name, arguments, terms, names)
         return lambda values: function(*(argument(values) for argument in arguments))
+
+    def _previous(self, nodes: list[ast.expr]) -> _Node:
+        if len(nodes) != 1 or not isinstance(nodes[0], ast.Name):
+            raise InputError(
+                f"previous in {self.text} takes the name of one control, as in previous(u)."
+            )
+        self.mentions.append(name := previous_name(self.words[int(nodes[0].id[1:])]))
+        return lambda values: values[name]
 
     def names_since(self, first: int) -> tuple[str, ...]:
         """The distinct names from the `first` mention on."""

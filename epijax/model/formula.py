@@ -9,6 +9,11 @@ Values = Mapping[str, Any]
 FormulaLike = float | str | Callable[..., Any]
 
 
+def previous_name(control: str) -> str:
+    """The name of a control's value on the interval before."""
+    return f"previous({control})"
+
+
 class Formula(abc.ABC):
     """A hashable function of named values. Equal formulas share compiled code."""
 
@@ -16,6 +21,11 @@ class Formula(abc.ABC):
     kinks: tuple[str, ...] = ()  # the names inside min, max and abs
     interpolated: tuple[str, ...] = ()  # the names that are looked up in a table
     unsmoothable: tuple[str, ...] = ()  # the names behind a jump that cannot be smoothed
+
+    @property
+    def inside_abs(self) -> "Formula | None":
+        """x, if this is known to be abs(x)."""
+        return None
 
     if TYPE_CHECKING:  # a field in some kinds, and a property in others
 

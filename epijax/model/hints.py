@@ -35,6 +35,8 @@ def for_call(name: str, arguments: list[str], functions: Collection[str]) -> str
 
 def for_name(name: str, allowed: Collection[str]) -> str:
     """For a name that is not declared."""
+    if name.startswith("previous("):
+        return "previous takes a control. To remember anything else, give it a compartment."
     if power := re.fullmatch("(.+?)([⁰¹²³⁴⁵⁶⁷⁸⁹]+)", name):
         return f"For a power, write {power[1]}^{power[2].translate(_POWERS)}."
     exponential = "For the exponential, write exp(...). " if name == "e" else ""

@@ -4,15 +4,17 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .formula import Formula
+from ..errors import InputError
+from .formula import Formula, previous_name
 from .python_function import Function, map_functions
 from .smoothing import SMOOTHING
+from .specs import Constraint, ControlSpec, CostTerm, DecisionSpec, FlowSpec, LevelSpec
 
 Parameters = Mapping[str, Any]
 Scalars = tuple[Array, ...]
@@ -40,59 +42,6 @@ def with_initial_time(values: Mapping[str, Any]) -> Mapping[str, Any]:
     )
 
 
-class FlowSpec(NamedTuple):
-    """A flow: its flux is `rate`, times the source where it is per capita."""
-
-    name: str
-    source: str | None
-    target: str | None
-    rate: Formula
-    per_capita: bool
-
-
-class ControlSpec(NamedTuple):
-    """A control, with formulas of the parameters for its settings."""
-
-    name: str
-    min: Formula
-    max: Formula
-    rest: Formula
-    start: Formula
-
-    @property
-    def is_delayed(self) -> bool:
-        """Whether it may start later than time 0, for some values of the parameters."""
-        return str(self.start) != "0"
-
-
-class CostTerm(NamedTuple):
-    """One named part of the cost."""
-
-    name: str
-    kind: Literal["running", "terminal", "peak"]
-    formula: Formula
-
-
-class Constraint(NamedTuple):
-    """`sign * (quantity - bound) <= 0`: at all times, integrated, or at the end."""
-
-    name: str
-    kind: Literal["path", "integral", "terminal"]
-    quantity: Formula
-    sign: int
-    bound: Formula
-
-    def excess(self, scope: "Scope", total: Array | None = None) -> Array:
-        """By how much the bound is exceeded. An integral constraint needs its `total`."""
-        value = scope.of(self.quantity) if total is None else total
-        return self.sign * (value - scope.of(self.bound))
-
-    def __str__(self) -> str:
-        quantity = {"path": "{}", "integral": "the integral of {}", "terminal": "{} at the end"}
-        sense = "<=" if self.sign > 0 else ">="
-        return f"{quantity[self.kind].format(self.quantity)} {sense} {self.bound}"
-
-
 @dataclasses.dataclass(frozen=True)
 class Model:
     """Everything about a problem that decides what is compiled. It is hashable."""
@@ -106,10 +55,33 @@ class Model:
     control_specs: tuple[ControlSpec, ...]
     terms: tuple[CostTerm, ...]
     constraints: tuple[Constraint, ...]
+    level_specs: tuple[LevelSpec, ...] = dataclasses.field(default=(), kw_only=True)
+    decision_specs: tuple[DecisionSpec, ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def controls(self) -> tuple[str, ...]:
         return tuple(control.name for control in self.control_specs)
+
+    @property
+    def decisions(self) -> tuple[str, ...]:
+        """The parameters that the optimiser chooses."""
+        return tuple(decision.name for decision in self.decision_specs)
+
+    @functools.cached_property
+    def previous_names(self) -> dict[str, str]:
+        """Each `previous(u)`, with its control."""
+        return {previous_name(name): name for name in self.controls}
+
+    @functools.cached_property
+    def lagged(self) -> tuple[str, ...]:
+        """The controls whose previous value a cost or a constraint reads."""
+        read = self.inputs(name for formula in self.formulas for name in formula.names)
+        return tuple(control for name, control in self.previous_names.items() if name in read)
+
+    def first_previous(self, parameters: Parameters) -> dict[str, Any]:
+        """Each `previous(u)` on the first interval: the rest value, unless a replan sets it."""
+        rests = zip(self.previous_names, self.setting("rest", parameters), strict=True)
+        return {name: parameters.get(initial_name(name), rest) for name, rest in rests}
 
     @property
     def has_delayed_control(self) -> bool:
@@ -201,7 +173,8 @@ class Model:
     @property
     def names(self) -> list[str]:
         """All that a formula may read."""
-        return [*self.compartments, *self.parameters, *self.uses, *self.controls, "t", "pi"]
+        declared = [*self.compartments, *self.parameters, *self.uses, *self.controls]
+        return [*declared, "t", "pi", *self.previous_names]
 
     def is_resolved(self, series: Scalars) -> Any:
         """Whether the model's own grid, if it has one, can carry this packed series of states."""
@@ -257,12 +230,14 @@ class Model:
         return uses
 
     def inputs(self, names: Iterable[str]) -> set[str]:
-        """`names`, and all that they read through flows and definitions."""
+        """`names`, and all that they read through flows, definitions and `previous`."""
         found, waiting = set(), list(names)
         while waiting:
             if (name := waiting.pop()) not in found:
                 found.add(name)
                 waiting.extend(self.uses.get(name, ()))
+                if name in self.previous_names:
+                    waiting.append(self.previous_names[name])
         return found
 
     def drivers(self, compartment: str) -> set[str]:
@@ -308,10 +283,20 @@ class Model:
         own = (names for f in self.base.formulas for names in (*f.compared, f.kinks))
         return self.base.inputs(name for names in own for name in names)
 
-    @property
+    def is_movable(self, names: Iterable[str]) -> bool:
+        """Whether a plan can move a kink or a jump in these names, other than along the time."""
+        read = self.inputs(names)
+        chosen = () if "t" in read else self.decisions
+        return not read.isdisjoint({*self.compartments, *self.controls, *chosen})
+
+    @functools.cached_property
     def is_nonsmooth(self) -> bool:
-        """Whether it has a kink or a jump that a plan can move."""
-        return not self._switched.isdisjoint({*self.base.compartments, *self.base.controls})
+        """Whether the optimisers meet a kink or a jump that a plan can move."""
+        base = self.base
+        split = {base_name(own.name) for own in self.constraints if len(own.sides) > 1}
+        imposed = (s for c in base.constraints for s in (c.sides if c.name in split else (c,)))
+        formulas = dataclasses.replace(base, constraints=tuple(imposed)).formulas
+        return any(base.is_movable(names) for f in formulas for names in (*f.compared, f.kinks))
 
     @property
     def switches_in_time(self) -> bool:
@@ -337,6 +322,20 @@ class Model:
         base = self.base
         each = (base.inputs(names) for f in base.formulas for names in f.compared)
         return set().union(*(names for names in each if not names.isdisjoint(moving)))
+
+    @property
+    def has_chosen_dates(self) -> bool:
+        """Whether a decision sets the time of a jump."""
+        return not self.jump_inputs("t").isdisjoint(self.base.decisions)
+
+    @property
+    def has_chosen_start(self) -> bool:
+        """Whether the initial state may depend on a decision."""
+        base = self.base
+        read = base.inputs(name for formula in base.initial for name in formula.names)
+        return bool(self.decisions) and (
+            bool(self.age_grids) or not read.isdisjoint(base.decisions)
+        )
 
     @property
     def unresolved_dates(self) -> set[str]:
@@ -386,9 +385,7 @@ class Scope(Mapping[str, Any]):
 
     def smoothing(self, names: Iterable[str]) -> Any:
         """The width over which to round off a kink in these names, or None to keep it exact."""
-        model = self.model
-        moves = not model.inputs(names).isdisjoint({*model.compartments, *model.controls})
-        return self.cache.get(SMOOTHING) if moves else None
+        return self.cache.get(SMOOTHING) if self.model.is_movable(names) else None
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.cache or (name == "pi" and name in self.model.uses):
@@ -396,6 +393,8 @@ class Scope(Mapping[str, Any]):
         return self.cache[name]
 
     def _derive(self, name: str) -> Array:
+        if name in self.model.previous_names:
+            raise InputError(f"{name} has no value here. Take it out of the problem for this use.")
         # Inputs come first, so that long formulas do not pile up on Python's stack.
         for used in self.model.uses[name]:
             self[used]

@@ -20,7 +20,7 @@ from ..errors import InputError, suggest
 from ..runtime.trees import split_static
 from .convert import as_formula
 from .formula import Formula
-from .model import Scope
+from .model import Scalars, Scope, base_name
 from .problem import Problem, as_floats
 from .pulses import Pulses, as_pulses
 from .python_function import digest_of_jaxpr, with_captured_as_parameters
@@ -38,6 +38,7 @@ class Stepwise(eqx.Module):
         time: n + 1 times that start at 0 and never decrease.
         values: n values for each of some controls. The others are at rest.
         pulses: Instantaneous transfers that belong to the policy.
+        decisions: A value for some of the problem's decisions.
 
     Example:
         >>> import epijax as ej
@@ -49,11 +50,18 @@ class Stepwise(eqx.Module):
     time: Array
     values: dict[str, Array]
     pulses: Pulses
+    decisions: dict[str, Array]
 
     def __init__(
-        self, time: Numbers, values: Mapping[str, Numbers], *, pulses: Pulses = ()
+        self,
+        time: Numbers,
+        values: Mapping[str, Numbers],
+        *,
+        pulses: Pulses = (),
+        decisions: Mapping[str, Any] | None = None,
     ) -> None:
         self.pulses = pulses
+        self.decisions = {n: _array(f"decision {n!r}", v) for n, v in (decisions or {}).items()}
         self.time = _array("the times of a Stepwise policy", time)
         self.values = {name: _array(f"control {name!r}", v) for name, v in values.items()}
 
@@ -80,7 +88,10 @@ class Feedback(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, now: Mapping[str, Array]) -> Mapping[str, Array]:
-        """Some or all of the controls. `now` holds `t`, the compartments and the parameters."""
+        """Some or all of the controls. `now` holds `t`, the compartments and the parameters.
+
+        `now["previous(u)"]` is the control `u` on the interval before.
+        """
 
 
 class Timetable(eqx.Module):
@@ -126,17 +137,26 @@ class Schedule(eqx.Module):
     pulses: Pulses = ()
     decides: Array | None = None  # for each interval, if the policy is not read at every one
     digest: str = eqx.field(static=True, default="")  # see `digest_of`
+    decisions: dict[str, Array] = eqx.field(default_factory=dict)
+    lag: Array | None = None  # if set, `previous` looks back this far, and not by one interval
 
     def with_pulses(self, pulses: Pulses) -> "Schedule":
         """A copy with `pulses` after its own."""
         return dataclasses.replace(self, pulses=(*self.pulses, *pulses))
 
-    def decided(self, problem: Problem, t: Array, state: tuple[Array, ...]) -> dict[str, Array]:
-        """What the feedback rule asks for. The `state` is packed."""
+    def decided(
+        self,
+        problem: Problem,
+        t: Array,
+        state: Scalars,
+        previous: Mapping[str, Array] | None = None,
+    ) -> dict[str, Array]:
+        """What the feedback rule asks for. The `state` is packed, and `previous` is by name."""
         if self.feedback is None:
             return {}
         model = problem.model
         now = dict(zip(model.compartments, model.unpack(state), strict=True))
+        now |= model.first_previous(problem.parameters) if previous is None else previous
         return _checked(problem, self.feedback(Scope(model, {**problem.parameters, "t": t, **now})))
 
 
@@ -148,6 +168,26 @@ def controls_at(problem: Problem, t: Array, chosen: Mapping[str, Array]) -> tupl
         jnp.where(has_started(t, start), chosen.get(name, rest), rest)
         for name, rest, start in zip(model.controls, rests, starts, strict=True)
     )
+
+
+def looking_back(
+    problem: Problem, time: Array, controls: Sequence[Array], lag: Any
+) -> dict[str, Array]:
+    """Each `previous(u)` that the model reads, on each interval: u a time `lag` earlier.
+
+    On an interval that only rounding has left, nothing counts as changed.
+    """
+    model, time = problem.model, jnp.asarray(time)
+    if not model.lagged:
+        return {}
+    earlier = (time[:-1] + time[1:]) / 2 - lag
+    source = jnp.sum(time[1:-1] <= earlier[:, None], 1)
+    first, is_empty = model.first_previous(problem.parameters), jnp.diff(time) <= 1e-5 * lag
+    return {
+        name: jnp.where(is_empty, u, jnp.where(earlier < 0, first[name], jnp.asarray(u)[source]))
+        for (name, control), u in zip(model.previous_names.items(), controls, strict=True)
+        if control in model.lagged
+    }
 
 
 def has_started(t: Array, start: Array) -> Array:
@@ -175,8 +215,10 @@ def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
             "a policy is a plan's .policy, a Stepwise, a Feedback, or a dict from controls to "
             f"numbers, arrays or formulas; got {type(policy).__name__}."
         )
-    values, formulas = {}, []
-    for name, given in _for_each_group(problem, policy or {}).items():
+    values, formulas, decisions = {}, [], problem.model.base.decisions
+    chosen = {n: v for n, v in (policy or {}).items() if base_name(str(n)) in decisions}
+    controls = {n: v for n, v in (policy or {}).items() if n not in chosen}
+    for name, given in _for_each_group(problem, controls).items():
         if isinstance(given, str) or callable(given):
             formulas.append((name, observable(problem, f"control {name!r}", given)))
             continue
@@ -191,7 +233,26 @@ def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
         even_times(problem),
         values,
         Formulas(*with_captured_as_parameters(tuple(formulas))) if formulas else None,
+        decisions=_decided_once(problem, chosen),
+        lag=None if formulas else _lag(problem, problem.horizon),
     )
+
+
+def _decided_once(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A policy's decisions under the model's own names."""
+    model, found = problem.model, {}
+    for name in sorted(given, key=len):  # a value for all groups, then those for one
+        if (value := _array(f"decision {name!r}", given[name])).shape:
+            raise InputError(f"decision {name!r}: give one number, not shape {value.shape}.")
+        if (pieces := model.pieces_of(name))[0] not in model.decisions:
+            raise InputError(f"{name!r} is not a decision. {suggest(name, model.decisions)}")
+        found |= dict.fromkeys(pieces, value)
+    return found
+
+
+def _lag(problem: Problem, end: Any) -> Any:
+    """The length of a control interval, if the model reads `previous`."""
+    return as_floats(end / problem.intervals) if problem.model.lagged else None
 
 
 def digest_of(problem: Problem, policy: Any) -> str:
@@ -218,7 +279,7 @@ def observable(problem: Problem, key: str, given: Any) -> Formula:
     model = problem.model
     known = model.names
     allowed = [other for other in known if model.inputs([other]).isdisjoint(model.controls)]
-    return as_formula(given, key, allowed, known)
+    return as_formula(given, key, [*allowed, *model.previous_names], known)
 
 
 def _for_each_group(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -260,7 +321,10 @@ def _array(what: str, given: Any) -> Any:
 
 
 def _lay_on_grid(problem: Problem, policy: Stepwise) -> Schedule:
-    policy = Stepwise(policy.time, _for_each_group(problem, policy.values))
+    decisions, policy = (
+        policy.decisions,
+        Stepwise(policy.time, _for_each_group(problem, policy.values)),
+    )
     count = policy.time.size - 1
     if (
         policy.time.ndim != 1
@@ -280,6 +344,8 @@ def _lay_on_grid(problem: Problem, policy: Stepwise) -> Schedule:
         )
     # With a free horizon, the policy says when to stop.
     end = policy.time[-1] if problem.free_horizon else problem.horizon
+    if (lag := _lag(problem, end)) is not None:
+        policy = _also_cut_at(policy, policy.time[1:-1] + lag)
     if is_traced((policy.time, end)):
         delayed = problem.model.has_delayed_control
         time, pieces = _merge_traced(even_times(problem, end), policy.time[1:-1], delayed)
@@ -288,7 +354,19 @@ def _lay_on_grid(problem: Problem, policy: Stepwise) -> Schedule:
     else:
         time, pieces = _merge(even_times(problem, end), np.asarray(policy.time))
         values = policy.values
-    return Schedule(time, {name: value[pieces] for name, value in values.items()})
+    laid = {name: value[pieces] for name, value in values.items()}
+    return Schedule(time, laid, decisions=_decided_once(problem, decisions), lag=lag)
+
+
+def _also_cut_at(policy: Stepwise, cuts: Any) -> Stepwise:
+    """The same policy in more pieces. Where `previous` switches, an interval has to end too."""
+    xp: Any = jnp if is_traced((policy, cuts)) else np
+    own = xp.asarray(policy.time)
+    switches = xp.concatenate([own[1:-1], cuts])
+    order = xp.argsort(switches, stable=True)
+    pieces = xp.concatenate([xp.zeros(1, int), xp.cumsum(order < len(own) - 2)])
+    time = xp.concatenate([own[:1], switches[order], own[-1:] + xp.max(switches, initial=0)])
+    return Stepwise(time, {name: xp.asarray(u)[pieces] for name, u in policy.values.items()})
 
 
 def _merge(grid: np.ndarray, own: np.ndarray) -> tuple[Any, Any]:

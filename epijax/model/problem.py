@@ -18,10 +18,11 @@ from ..errors import InputError, suggest
 from ..runtime.fused import Fused
 from .build import build_model, warn_of_frozen
 from .calendar import Calendar, as_ordinal, check_unit
-from .declarations import Age, Control, Flow, Limit
+from .choices import choice_requirements
+from .declarations import Age, Control, Decision, Flow, Limit
 from .formula import FormulaLike
 from .hints import for_change
-from .model import INITIAL_TIME, Model
+from .model import INITIAL_TIME, Model, Scope
 from .python_function import map_functions, traced_again, with_captured_as_parameters
 from .structured.build import with_ages, with_weight_names
 
@@ -41,7 +42,9 @@ class Problem(eqx.Module):
     terminal and peak costs, and g, q and h the path, integral and terminal constraints.
 
     Every formula is a number, text such as "beta * S * I", or a Python function whose arguments
-    are named after compartments, parameters, controls, flows, definitions or `t`.
+    are named after compartments, parameters, controls, decisions, flows, definitions or `t`. Costs
+    and constraints can read a control on the interval before: `previous(u)` in text, and
+    `previous_u` as an argument.
 
     Args:
         compartments: The names of the states.
@@ -57,10 +60,12 @@ class Problem(eqx.Module):
         parameters: The numbers that `replace`, `sweep` and gradients can vary.
         initial: The state at time 0, as formulas of the parameters. The rest start at 0.
         controls: A `Control` for each quantity that a policy sets.
+        decisions: A `Decision` for each number that the optimiser chooses once.
         running_costs, terminal_costs, peak_costs: Named terms that are integrated, taken at the
             final time, or taken at their maximum over time.
         path_constraints, integral_constraints, terminal_constraints: Named inequalities that
-            hold at all times, with the left side integrated, or at the final time.
+            hold at all times, with the left side integrated, or at the final time. The last two
+            kinds may be equations, written with `==`.
 
     Example:
         >>> import epijax as ej
@@ -111,6 +116,7 @@ class Problem(eqx.Module):
         path_constraints: Mapping[str, str | Limit] | None = None,
         integral_constraints: Mapping[str, str | Limit] | None = None,
         terminal_constraints: Mapping[str, str | Limit] | None = None,
+        decisions: Mapping[str, Decision] | None = None,
     ) -> None:
         parameters = _table("parameters", parameters)
         costs = {"running": running_costs, "terminal": terminal_costs, "peak": peak_costs}
@@ -128,6 +134,7 @@ class Problem(eqx.Module):
             parameters,
             _table("initial", initial),
             _table("controls", controls),
+            _table("decisions", decisions),
             {kind: _table(f"{kind}_costs", table) for kind, table in costs.items()},
             {kind: _table(f"{kind}_constraints", table) for kind, table in constraints.items()},
         )
@@ -137,6 +144,11 @@ class Problem(eqx.Module):
         self.parameters = {
             k: _number(f"parameters.{k}", v) for k, v in parameters.items()
         } | captured
+        for name, low, _ in model.decision_specs:
+            if name not in parameters:
+                with jax.ensure_compile_time_eval():
+                    least = Scope(model, self.parameters).of(low)
+                self.parameters[name] = _number(f"decisions.{name}.min", least)
         self.earliest_end, self.horizon = _horizon(horizon)
         self._first_day, self.time_unit = as_ordinal(start_date), check_unit(time_unit)
         self.model = with_ages(model, ages, self.parameters) if ages else model
@@ -244,6 +256,11 @@ def with_model(model: Model, parameters: Any, horizon: Any, earliest_end: Any) -
     return problem
 
 
+def with_decisions(problem: Problem, values: Mapping[str, Any]) -> Problem:
+    """`problem`, in which these decisions have been taken."""
+    return with_fields(problem, parameters=problem.parameters | values) if values else problem
+
+
 def as_floats(tree: Any) -> Any:
     """Every number as an array of one type, so that 1, 1.0 and jnp.ones(()) compile alike."""
     dtype = np.float64 if is_double() else np.float32
@@ -307,7 +324,8 @@ def _requirements(problem: Problem) -> list[tuple[Any, str]]:
         ]
         if earliest is not None:
             needs.append((start <= 0, f"{key}: a later start needs a fixed horizon. Drop one."))
-    return needs + model.requirements(parameters)
+    chosen = choice_requirements(model, parameters, end, earliest is not None)
+    return [*needs, *chosen, *model.requirements(parameters)]
 
 
 def _table(argument: str, given: Any) -> Mapping[str, Any]:

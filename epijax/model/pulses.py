@@ -13,9 +13,10 @@ from ..configuration import is_traced, rounding
 from ..errors import InputError, suggest
 from .convert import as_formula
 from .formula import Formula, FormulaLike
-from .model import CostTerm, Model, Scope
+from .model import Model, Scope
 from .problem import Problem, as_floats, extend_problem
 from .python_function import Function
+from .specs import CostTerm
 
 PULSE_TERM = "pulses"
 

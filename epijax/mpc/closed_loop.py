@@ -13,8 +13,9 @@ import numpy as np
 
 from ..integrate.rollout import Rollout
 from ..model.control_bounds import control_settings
-from ..model.model import INITIAL_TIME, Constraint, CostTerm, initial_name
+from ..model.model import INITIAL_TIME, initial_name
 from ..model.problem import Problem, as_floats, with_fields
+from ..model.specs import Constraint, CostTerm
 from ..simulation.batch import by_name, simulate_batch
 from .observer import StateObserver
 from .subproblem import history_parts, remaining_problem, solve_subproblems, with_budget_totals

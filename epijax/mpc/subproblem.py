@@ -30,8 +30,9 @@ from ..ipm.transcription import Transcription
 from ..model.control_bounds import control_settings
 from ..model.expression import parse
 from ..model.formula import Combined, Lookup, combined
-from ..model.model import Constraint, ControlSpec, CostTerm, Model
+from ..model.model import Model
 from ..model.problem import Problem, as_floats, extend_problem
+from ..model.specs import Constraint, ControlSpec, CostTerm
 from ..runtime.blocks import repeat_rows, take_rows
 from ..simulation.batch import by_name, simulate_batch
 from ..status import Status

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..configuration import is_double
 from ..ipm.mesh_refinement import default_accuracy
-from ..model.model import CostTerm
+from ..model.specs import CostTerm
 from .conditions import Conditions
 from .indifference import confirm_indifference
 

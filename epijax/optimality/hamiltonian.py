@@ -22,9 +22,10 @@ from jax import Array, lax
 
 from ..integrate.extrema import path_values
 from ..integrate.step import ControlInterval
-from ..model.model import Constraint, Scalars, Scope, total
+from ..model.model import Scalars, Scope, total
 from ..model.policy import has_started
 from ..model.problem import Problem, with_fields
+from ..model.specs import Constraint
 
 _SAMPLES, _NEWTON_STEPS = 17, 4
 

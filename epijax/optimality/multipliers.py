@@ -8,8 +8,8 @@ from ..configuration import is_double
 from ..integrate.rollout import Rollout
 from ..ipm.solve import KKTPoint
 from ..ipm.transcription import Transcription
-from ..model.model import Constraint
 from ..model.problem import Problem
+from ..model.specs import Constraint, CostTerm
 
 
 class Multipliers(NamedTuple):
@@ -21,7 +21,7 @@ class Multipliers(NamedTuple):
     nodes: np.ndarray  # (steps + 1,) fractions of the horizon
     at_start: np.ndarray  # (steps, path parts)
     at_end: np.ndarray
-    final: np.ndarray  # integral and terminal constraints
+    final: np.ndarray  # integral and terminal constraints; that of an equation has a sign
 
     @classmethod
     def none(cls) -> "Multipliers":
@@ -36,19 +36,22 @@ class Multipliers(NamedTuple):
         lengths = np.diff(nodes)
         steps = np.count_nonzero(lengths > 0)
         scales = (*optimum.numbers.constraint_scales, *optimum.numbers.peak_scales)
-        sizes = dict(zip((*model.constraints, *ocp.peaks), scales, strict=True))
+        sizes = dict(zip(map(_key, (*model.constraints, *ocp.peaks)), scales, strict=True))
 
         def unscaled(y: Any, size: Any) -> np.ndarray:
             active = y * (1e-5 if is_double() else 1e-2) > optimum.barrier.mu
             return np.where(active, y / size, 0)
 
-        columns = model.path_parts
+        columns = list(map(_key, model.path_parts))
         atoms = np.zeros((2, steps, len(columns)))
-        for k, part in enumerate(ocp.inequalities):
-            density = unscaled(optimum.multipliers.steps[:steps, k], sizes[part])
-            atoms[int(k < len(ocp.monitored)), :, columns.index(part)] = lengths[:steps] * density
-        pairs = zip(optimum.multipliers.final, ocp.final_inequalities, strict=True)
-        final = [unscaled(y, sizes[constraint]) for y, constraint in pairs]
+        for k, part in enumerate((*ocp.inequalities, *ocp.monitored * len(ocp.dates))):
+            density = unscaled(optimum.multipliers.steps[:steps, k], sizes[_key(part)])
+            side, column = int(k < len(ocp.monitored)), columns.index(_key(part))
+            atoms[side, :, column] += lengths[:steps] * density
+        final, each = [], iter(optimum.multipliers.final)
+        for constraint in (own for own in model.constraints if own.kind != "path"):
+            y = [unscaled(next(each), sizes[_key(constraint)]) for _ in constraint.sides]
+            final.append(y[0] - y[1] if constraint.is_equality else sum(y))
         return cls(nodes[: steps + 1], atoms[0], atoms[1], np.array(final, float))
 
     def on(self, nodes: np.ndarray) -> "Multipliers":
@@ -58,6 +61,10 @@ class Multipliers(NamedTuple):
         np.add.at(atoms[0], np.minimum(places[:-1], len(nodes) - 2), self.at_start)
         np.add.at(atoms[1], np.maximum(places[1:] - 1, 0), self.at_end)
         return Multipliers(nodes, atoms[0], atoms[1], self.final)
+
+
+def _key(part: Constraint | CostTerm) -> tuple[str, str]:
+    return part.kind, part.name
 
 
 def degenerate_constraints(problem: Problem, run: Rollout) -> list[Constraint]:

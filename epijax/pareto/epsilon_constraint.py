@@ -21,8 +21,8 @@ from ..configuration import is_double
 from ..integrate.rollout import Rollout
 from ..ipm.multistart import ranking, start_from
 from ..model.formula import Lookup, combined
-from ..model.model import Constraint, CostTerm
 from ..model.problem import Problem, as_floats, extend_problem
+from ..model.specs import Constraint, CostTerm
 from ..optimization.api import solve_starts
 from ..optimization.warm_start import as_start
 from ..runtime.blocks import repeat_rows, take_rows

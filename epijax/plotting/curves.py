@@ -8,8 +8,9 @@ import numpy as np
 
 from ..integrate.rollout import along
 from ..model.control_bounds import control_settings
-from ..model.model import Constraint, Scope
+from ..model.model import Scope
 from ..model.problem import Problem, with_fields
+from ..model.specs import Constraint
 from ..results.base import concrete
 from ..results.grouped import tightest
 from ..results.result import Result, rollout_of

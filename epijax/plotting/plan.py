@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 
 from ..errors import InputError
 from ..model.control_bounds import control_settings
-from ..model.model import Constraint, base_name
+from ..model.model import base_name
+from ..model.specs import Constraint
 from ..results.grouped import merged, stacked
 from ..results.result import Result, is_optimized
 from ..results.trajectory import held_to_end

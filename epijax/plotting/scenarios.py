@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize, to_rgb
 
 from ..errors import InputError, suggest
-from ..model.model import Constraint
+from ..model.specs import Constraint
 from ..results.base import varied
 from ..results.grouped import stacked
 from ..results.result import Result, is_optimized, rollout_of

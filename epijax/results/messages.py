@@ -9,9 +9,10 @@ from jax import Array
 from ..configuration import rounding
 from ..integrate.rollout import Rollout, along
 from ..model.control_bounds import control_settings, leaves_bounds
-from ..model.model import Constraint, Model, Parameters, Scalars, Scope, base_name
+from ..model.model import Model, Parameters, Scalars, Scope, base_name
 from ..model.problem import Problem, as_floats, input_errors, with_model
 from ..model.regrid import most_cells
+from ..model.specs import Constraint
 from ..runtime.fused import Fused
 from ..status import Status
 

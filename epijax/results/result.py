@@ -12,6 +12,7 @@ from ..configuration import is_traced
 from ..errors import InputError
 from ..integrate.rollout import Rollout
 from ..model.policy import Stepwise
+from ..model.problem import with_decisions
 from ..status import Status
 from .base import PytreeResult, concrete, is_batch, swept, varied
 from .dataset import SUMMARIES
@@ -47,6 +48,14 @@ class Result(PytreeResult):
     _kkt_point: Any = None  # the solver's last iterate for one plan, with its multipliers
     _optima: "Result | None" = None
     _note: str = eqx.field(static=True, default="")
+
+    def __post_init__(self) -> None:
+        self.problem = with_decisions(self.problem, self.decisions)
+
+    @property
+    def decisions(self) -> dict[str, Array]:
+        """The value of each decision. The result's `problem` has them among its parameters."""
+        return dict(zip(self.problem.model.decisions, self._run.decisions, strict=False))
 
     @property
     def message(self) -> Any:
@@ -89,12 +98,11 @@ class Result(PytreeResult):
 
     @property
     def policy(self) -> Stepwise:
-        """The controls as a schedule that `simulate` runs and `optimize` starts from."""
+        """The controls and decisions, which `simulate` runs and `optimize` starts from."""
         run = self._run.applied or self._run
         controls = dict(zip(self.problem.model.controls, run.controls, strict=True))
-        return Stepwise(
-            run.time, controls, pulses=self._run.pulses.pulses if self._run.pulses else ()
-        )
+        pulses = self._run.pulses.pulses if self._run.pulses else ()
+        return Stepwise(run.time, controls, pulses=pulses, decisions=self.decisions)
 
     @property
     def scenarios(self) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from ..integrate.attempt import MAX_STEPS, Integrator
 from ..integrate.rollout import Rollout, rollout
 from ..integrate.solvers import Solver, check_solver
 from ..model.policy import PolicyLike, Schedule, as_schedule
-from ..model.problem import Problem, as_floats, check_problem, is_valid
+from ..model.problem import Problem, as_floats, check_problem, is_valid, with_decisions
 from ..model.pulses import Pulse, as_pulses, pulse_errors, pulse_requirements, with_pulse_term
 from ..model.regrid import halved
 from ..results.result import Result
@@ -46,7 +46,7 @@ def simulate(
         problem: What to run.
         policy: A plan's `policy`, a `Stepwise` or `Feedback` policy, or a dict that gives some
             controls a number, a value for each interval, or a formula of the time and state.
-            Controls that are left out are at rest.
+            Controls that are left out are at rest. The dict may also give decisions a number.
         pulses: Instantaneous transfers, each a `Pulse`. The result then has `moved` and
             `shortfall`, and its trajectory has the time of each twice: before it and after.
         solver: "tsit5", "rk4", "dopri8", "stiff" (Kvaerno5), or a Diffrax solver.
@@ -167,6 +167,7 @@ def rollout_with_status(
     integrator: Integrator, problem: Problem, schedule: Schedule, series: bool = True
 ) -> tuple[Rollout, Array]:
     """A rollout and its status. Without `series`, it has the last state alone."""
+    problem = with_decisions(problem, schedule.decisions)
     run = rollout(integrator, with_pulse_term(problem, schedule.pulses), schedule, series)
     valid = is_valid(problem)
     for holds, _ in pulse_requirements(problem, schedule.pulses, schedule.time[-1]):

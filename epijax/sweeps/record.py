@@ -121,10 +121,16 @@ def _of_model(model: Model) -> Entries:
     for control in model.control_specs:
         settings = _given(min=control.min, max=control.max, rest=control.rest, start=control.start)
         yield f"controls.{control.name}", settings
+    for spec in model.level_specs:
+        rules = _given(min_duration=spec.min_duration, max_switches=spec.max_switches)
+        yield f"controls.{spec.name}.levels", {"levels": spec.levels, **rules}
+    for name, low, high in model.decision_specs:
+        yield f"decisions.{name}", _given(min=low, max=high)
     for term in model.terms:
         yield f"{term.kind}_costs.{term.name}", term.formula
     for constraint in model.constraints:
-        bound = {"max" if constraint.sign > 0 else "min": constraint.bound}
+        sense = "equals" if constraint.is_equality else "max" if constraint.sign > 0 else "min"
+        bound = {sense: constraint.bound}
         yield (
             f"{constraint.kind}_constraints.{constraint.name}",
             _given(quantity=constraint.quantity, **bound),
@@ -176,7 +182,8 @@ def _of_policy(problem: Problem, given: Any) -> Any:
         return _given(policy=_of_policy(problem, given.policy), parameters=given.problem.parameters)
     if isinstance(given, Stepwise):
         pulses = _of_option(problem, "pulses", given.pulses) or None
-        return _given(time=given.time, values=given.values, pulses=pulses)
+        decisions = given.decisions or None
+        return _given(time=given.time, values=given.values, pulses=pulses, decisions=decisions)
     if isinstance(given, Mapping):
         return {
             name: observable(problem, f"control {name!r}", one) if callable(one) else one

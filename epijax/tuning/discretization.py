@@ -77,7 +77,7 @@ def discrete_rollout(
     state = model.pack(model.initial_state(problem.parameters))
     running, peaks = len(model.terms_of("running")), len(model.terms_of("peak"))
     initial = Step(state, (jnp.zeros(()),) * (running + len(model.constraints_of("integral"))))
-    (final_state, totals), (at_starts, samples), controls = scan_intervals(
+    (final_state, totals), (at_starts, samples), controls, previous = scan_intervals(
         advance, problem, parameters, schedule, initial, checkpoint=True
     )
     nonempty = jnp.diff(time) > 1e-12 * time[-1]
@@ -85,7 +85,8 @@ def discrete_rollout(
 
     def scope(t: Array, x: Scalars, k: Any) -> Any:
         held = tuple(u[k] for u in controls)
-        return model.packed_scope(parameters, t, model.compartments, x, held)
+        own = {**parameters, **{name: u[k] for name, u in previous.items()}}
+        return model.packed_scope(own, t, model.compartments, x, held)
 
     initial_values = path_values(model, scope(time[0], state, first))
     curves, after_jumps, end = [], iter(at_starts), scope(time[-1], final_state, last)

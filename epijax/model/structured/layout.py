@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..formula import previous_name
 from ..model import Model
 from .ages import AgeStructure
 
@@ -60,6 +61,9 @@ class Structure:
     def _pieces(self) -> dict[str, tuple[str, ...]]:
         split = (*self.base.compartments, *self.own_parameters, *self.own_controls)
         pieces = {name: self.by_group(name) for name in split}
+        pieces |= {
+            previous_name(u): tuple(map(previous_name, pieces[u])) for u in self.own_controls
+        }
         for name, aged in self.aged.items():
             pieces[name] = tuple(f"{own}[#{k}]" for k in range(aged.size) for own in pieces[name])
         return pieces
@@ -81,7 +85,13 @@ class Structure:
         """The pieces on which `names` depend, and `t` if they do on that."""
         if names not in self._reads:
             base = self.base
-            given = {"t", *base.compartments, *base.parameters, *base.controls}
+            given = {
+                "t",
+                *base.compartments,
+                *base.parameters,
+                *base.controls,
+                *base.previous_names,
+            }
             self._reads[names] = self.split_all(sorted(base.inputs(names) & given))
         return self._reads[names]
 

@@ -11,18 +11,8 @@ import numpy as np
 from jax import Array
 
 from ..formula import Formula, Lookup
-from ..model import (
-    Constraint,
-    ControlSpec,
-    CostTerm,
-    Model,
-    Parameters,
-    Scalars,
-    Scope,
-    base_name,
-    initial_name,
-    with_initial_time,
-)
+from ..model import Model, Parameters, Scalars, Scope, base_name, initial_name, with_initial_time
+from ..specs import ControlSpec, CostTerm, DecisionSpec, LevelSpec
 from .ages import AgeIntegral
 from .dimensions import head_counts
 from .initial import initial_pieces, kernel_requirements
@@ -41,6 +31,12 @@ class Lifted(Formula):
     group: int | None
     names: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
     share: float = 1.0
+    is_mean: bool = dataclasses.field(default=False, compare=False)  # of values that may differ
+
+    @property
+    def inside_abs(self) -> Formula | None:
+        inner = None if self.is_mean or isinstance(self.formula, str) else self.formula.inside_abs
+        return inner and dataclasses.replace(self, formula=inner)
 
     def __call__(self, scope: Any) -> Array:
         view = group_scope(scope)
@@ -56,7 +52,9 @@ class Lifted(Formula):
 def lifted(structure: Structure, formula: Any, group: int | None, share: float = 1.0) -> Any:
     """A formula or a name of the base model, as a formula of the structured one."""
     names = (formula,) if isinstance(formula, str) else formula.names
-    return Lifted(formula, group, structure.pieces_read(names), share)
+    by_group = {*structure.base.compartments, *structure.own_controls, *structure.own_parameters}
+    differs = bool(structure.groups) and not by_group.isdisjoint(structure.base.inputs(names))
+    return Lifted(formula, group, structure.pieces_read(names), share, differs and group is None)
 
 
 def group_scope(scope: Any) -> GroupScope:
@@ -99,7 +97,8 @@ class StructuredModel(Model):
     @property
     def _identity(self) -> tuple[Any, ...]:
         """The structure, and the parts that a derived problem may change."""
-        return self.structure, self.parameters, self.control_specs, self.terms, self.constraints
+        choices = self.control_specs, self.level_specs, self.decision_specs
+        return self.structure, self.parameters, choices, self.terms, self.constraints
 
     def __hash__(self) -> int:
         return hash(self.structure)
@@ -151,15 +150,28 @@ class StructuredModel(Model):
             ),
             terms=tuple(CostTerm(term.name, term.kind, lift(term.formula)) for term in base.terms),
             constraints=tuple(
-                Constraint(
-                    name,
-                    constraint.kind,
-                    lift(constraint.quantity, k),
-                    constraint.sign,
-                    lift(constraint.bound, k),
+                constraint._replace(
+                    name=name,
+                    quantity=lift(constraint.quantity, k),
+                    bound=lift(constraint.bound, k),
                 )
                 for constraint in base.constraints
                 for name, k in each(constraint.name, structure.own_constraints)
+            ),
+            level_specs=tuple(
+                LevelSpec(
+                    name,
+                    tuple(lift(level, k) for level in spec.levels),
+                    lift(spec.min_duration, k),
+                    spec.max_switches and lift(spec.max_switches, k),
+                )
+                for spec in base.level_specs
+                for name, k in each(spec.name, structure.own_controls)
+            ),
+            decision_specs=tuple(
+                DecisionSpec(name, lift(spec.min, k), lift(spec.max, k))
+                for spec in base.decision_specs
+                for name, k in each(spec.name, structure.own_parameters)
             ),
             structure=structure,
         )
@@ -198,6 +210,8 @@ class StructuredModel(Model):
             parameters=tuple(dict.fromkeys([*self.parameters, *state])),
             initial=tuple(map(Lookup, state)),
             terms=(*fine.terms, *self.terms[len(fine.terms) :]),
+            level_specs=self.level_specs,
+            decision_specs=self.decision_specs,
         )
 
     @functools.cached_property

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from ..expression import Expression, without_factor
-from ..model import FlowSpec, Scope, total
+from ..model import Scope, total
 from ..smoothing import SMOOTHING
+from ..specs import FlowSpec
 from . import galerkin
 from .ages import AgeIntegral, AgeKernels
 from .layout import Structure
@@ -84,6 +85,11 @@ class GroupScope(Scope):
             return self.constants[name]
         if name in structure.own_parameters:
             return jnp.stack([jnp.asarray(self.outer[own], float) for own in structure.split(name)])
+        if name in self.model.previous_names:
+            if (pieces := structure.split(name))[0] not in self.outer:
+                return super()._derive(name)
+            found = jnp.stack([jnp.asarray(self.outer[own], float) for own in pieces])
+            return found[0] if pieces == (name,) else found
         if name in self.model.parameters:
             return jnp.asarray(self.outer[name], float)
         if name in self.model.controls:
