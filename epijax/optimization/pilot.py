@@ -15,7 +15,7 @@ from ..scenarios.broadcast import Scenarios, broadcast_problem
 from .search import Effort, Search
 from .warm_start import all_starts
 
-_SMALL, _ONE_IN, _SIZES = 128, 200, (48, 256)
+_SMALL, _ONE_IN, _SIZES = 128, 250, (40, 256)
 
 
 def effort_for(problem: Problem, columns: Scenarios, tolerance: float, block: int | None) -> Effort:

@@ -10,6 +10,8 @@ the full grid. Every solve runs the same compiled code. The constants are empiri
     _WAVE            the search ends early if this many rough solves all agree
     _SAME            rough costs that are this close, relative to the terms, belong to one optimum
     _CLOSE           a rival that is at most this much dearer may win in a scenario nearby
+    _RUGGED          a rival whose cost differs by this much hints at many more. A coarse grid ranks
+                     those wrongly, so a model of the smallest kind solves its starts in full too
     _ROWS            solves that are held in memory together, unless there are more scenarios
 """
 
@@ -33,6 +35,7 @@ from ..status import Status
 _EFFORT = ((9, 12, 150, 3), (20, 4, 80, 2), (np.inf, 2, 25, 1))
 _COARSE, _ROUGH = 24, SolveOptions(tolerance=1e-2, accuracy=1e-3)
 _WAVE, _SAME, _CLOSE, _ROWS = 7, 2e-3, 0.05, 1024
+_RUGGED = (2e-4, 0.015)
 
 
 class Effort(NamedTuple):
@@ -41,13 +44,16 @@ class Effort(NamedTuple):
     shapes: tuple[int, ...] = ()
     iterations: int = 0  # at most, for each rough solve
     polishes: int = 0  # at most, for each scenario
+    thorough: bool = False  # see _RUGGED
     within: float = np.inf  # a rough optimum that is dearer than the first by more is left alone
 
     @classmethod
     def of(cls, problem: Problem) -> "Effort":
         states = len(problem.model.compartments)
         count, iterations, polishes = next(effort for most, *effort in _EFFORT if states <= most)
-        return cls(tuple(range(int(count))), int(iterations), int(polishes))
+        return cls(
+            tuple(range(int(count))), int(iterations), int(polishes), states <= _EFFORT[0][0]
+        )
 
 
 class Search:
@@ -60,15 +66,22 @@ class Search:
         self.solver = solver
         self.optima: list[IPMSolution] = []
         self.improved = False
+        self._rugged: set[int] = set()
+        self._winners: list[int] = []  # the shapes that gained when solved in full
         self._leads: list[np.ndarray] = []  # for each close rival, which shapes led to it
 
     def run(self, others: Iterable[Start], effort: Effort) -> IPMSolution:
         self._remember(self.solver.solve())
-        self._try_in_full(iter(others))
-        if effort.shapes:
+        self._try_in_full(np.flatnonzero(self.solver.best.code != Status.INVALID), iter(others))
+        if effort.shapes and self.solver.problem.model.terms:
             rows = np.flatnonzero(self.solver.best.code == Status.OPTIMAL)
             for first in range(0, len(rows), _ROWS):
                 self._explore(rows[first : first + _ROWS], effort)
+        if effort.thorough and self._rugged:
+            every = multistart.alternative_starts(self.solver.start, max(effort.shapes) + 1)
+            chosen = (start for k, start in enumerate(every) if k in effort.shapes)
+            won = self._try_in_full(np.array(sorted(self._rugged)), chosen)
+            self._winners = list(itertools.compress(effort.shapes, won))
         return self.solver.best
 
     def effort_needed(self, effort: Effort) -> Effort:
@@ -80,17 +93,18 @@ class Search:
             missing -= leads[:, k]
             leads[:, k] = 0
             chosen.append(effort.shapes[k])
-        return effort._replace(shapes=tuple(sorted(chosen)), within=_CLOSE)
+        return effort._replace(shapes=tuple(sorted({*chosen, *self._winners})), within=_CLOSE)
 
-    def _try_in_full(self, others: Iterator[Start]) -> None:
-        solver = self.solver
-        rows = np.flatnonzero(solver.best.code != Status.INVALID)
+    def _try_in_full(self, rows: np.ndarray, others: Iterator[Start]) -> list[bool]:
+        """Whether each of `others`, which have a row for every scenario, gained anywhere."""
+        solver, won = self.solver, []
         size = 1 if solver.keep_kkt_point else max(_ROWS // count_rows(solver.start), 1)
         while len(rows) and (group := list(itertools.islice(others, size))):
             starts = multistart.interleave(take_rows(group, rows))
             found = solver.attempt(np.repeat(rows, len(group)), starts)
             for k in range(len(group)):
-                self._offer(rows, take_rows(found, slice(k, None, len(group))))
+                won.append(self._offer(rows, take_rows(found, slice(k, None, len(group)))))
+        return won
 
     def _explore(self, rows: np.ndarray, effort: Effort) -> None:
         solver = self.solver
@@ -98,7 +112,7 @@ class Search:
         shapes = list(multistart.alternative_starts(like, max(effort.shapes) + 1))
         starts = [multistart.start_from(like, first), *(shapes[k] for k in effort.shapes)]
         coarse = multistart.interleave([multistart.coarsened(one, _COARSE) for one in starts])
-        cost, size = sum(first.terms), sum(map(np.abs, first.terms)) + 1e-30
+        cost, size = np.sum(first.terms, 0), np.sum(np.abs(first.terms), 0) + 1e-30
         rough = self._sketch(rows, coarse, size, effort.iterations)
         costs = _costs(rough).reshape(len(rows), -1)
         own = np.where(np.isfinite(costs[:, 0]), costs[:, 0], cost)
@@ -122,6 +136,8 @@ class Search:
             found = solver.attempt(rows[at], start)
             gap = (sum(found.run.terms) - cost[at]) / size[at]
             close = (found.code == Status.OPTIMAL) & (np.abs(gap) > _SAME) & (gap < _CLOSE)
+            slight = (np.abs(gap) > _RUGGED[0]) & (np.abs(gap) < _RUGGED[1])
+            self._rugged.update(rows[at[slight & (found.code == Status.OPTIMAL)]].tolist())
             self._leads.extend(alike[close, 1:])
             self._offer(rows[at], found)
 
@@ -146,9 +162,11 @@ class Search:
             set_rows(found, later, solve(later))
         return found
 
-    def _offer(self, rows: np.ndarray, found: IPMSolution) -> None:
-        self.improved |= bool(self.solver.keep_better(rows, found).any())
+    def _offer(self, rows: np.ndarray, found: IPMSolution) -> bool:
+        won = bool(self.solver.keep_better(rows, found).any())
+        self.improved |= won
         self._remember(found)
+        return won
 
     def _remember(self, found: IPMSolution) -> None:
         if self.solver.keep_kkt_point and found.code[0] == Status.OPTIMAL:
