@@ -55,8 +55,49 @@ def explain(problem: Problem, run: Rollout, status: Status, optimised: bool) -> 
     opening = "A local optimum, confirmed on a finer integration." if optimised else "Simulated."
     violated = [] if optimised else _violated(problem, run, 1e-3)
     notes = [f"It violates {text}." for text in violated]
-    notes += [*outside_bounds(problem, run), *_negative(problem, run), *_backwards(problem, run)]
+    notes += outside_bounds(problem, run) or broken_rules(problem, run)
+    notes += [*_negative(problem, run), *_backwards(problem, run)]
     return " ".join([opening, *notes])
+
+
+def explain_levels(problem: Problem, run: Rollout, status: str, relaxed: float) -> str:
+    """The message of a feasible plan from the search over levels."""
+    sentences = [
+        "The best plan: every plan that the levels allow was simulated."
+        if status == "optimal"
+        else "The best plan found. It keeps every constraint, but a cheaper one is not ruled out."
+    ]
+    if np.isfinite(relaxed):
+        sentences.append(
+            f"Free of its levels and their rules, the optimum would cost {relaxed:.6g}."
+        )
+    return " ".join([*sentences, *_negative(problem, run), *_backwards(problem, run)])
+
+
+def broken_rules(problem: Problem, run: Rollout) -> list[str]:
+    """A sentence for each rule that a control with levels breaks."""
+    model, time, notes = problem.model, np.asarray(run.time), []
+    scope, acts = Scope(model, problem.parameters), np.diff(time) > 1e-6 * time[-1]
+    for name, formulas, min_duration, max_switches in model.level_specs:
+        levels = np.array([scope.of(level) for level in formulas])
+        values = np.asarray(run.controls[model.controls.index(name)])[acts]
+        slack = 1e-6 * np.ptp(levels)
+        if (off := np.abs(values[:, None] - levels).min(1) > slack).any():
+            notes.append(
+                f"Control {name} takes {values[off][0]:.6g}, which is not one of its levels."
+            )
+            continue
+        switches = time[:-1][acts][1:][np.abs(np.diff(values)) > slack]
+        shortest, least = np.diff(switches).min(initial=np.inf), float(scope.of(min_duration))
+        if shortest < least * (1 - 1e-5):
+            notes.append(
+                f"Control {name} stays for {shortest:.6g}, under its min_duration of {least:.6g}."
+            )
+        if max_switches and len(switches) > (most := float(scope.of(max_switches))):
+            notes.append(
+                f"Control {name} switches {len(switches)} times, over its max_switches of {most:g}."
+            )
+    return notes
 
 
 def outside_bounds(problem: Problem, run: Rollout) -> list[str]:
@@ -187,4 +228,6 @@ def _violation(problem: Problem, constraint: Constraint, excess: float, share: f
         return text
     bound = float(Scope(problem.model, problem.parameters).of(constraint.bound))
     percent = f" ({100 * share:.3g}%)" if bound else ""
+    if constraint.is_equality:
+        return f"{text}{percent}"
     return f"{text}{percent}, reaching {bound + constraint.sign * excess:.6g} against {bound:.6g}"

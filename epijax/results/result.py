@@ -17,7 +17,7 @@ from ..status import Status
 from .base import PytreeResult, concrete, is_batch, swept, varied
 from .dataset import SUMMARIES
 from .export import full_dataset, table_by_scenario, table_by_time
-from .messages import explain
+from .messages import explain, explain_levels
 from .trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ class Result(PytreeResult):
     _kkt_point: Any = None  # the solver's last iterate for one plan, with its multipliers
     _optima: "Result | None" = None
     _note: str = eqx.field(static=True, default="")
+    relaxed_cost: Any = eqx.field(default=None, kw_only=True)  # the optimum without the levels
 
     def __post_init__(self) -> None:
         self.problem = with_decisions(self.problem, self.decisions)
@@ -63,6 +64,8 @@ class Result(PytreeResult):
         if np.ndim(self.status):
             return [self[k].message for k in range(len(self))]
         text = explain(self.problem, self._run, Status(int(self._code)), is_optimized(self))
+        if self.relaxed_cost is not None and self.ok:
+            text = explain_levels(self.problem, self._run, self.status, float(self.relaxed_cost))
         return f"{text} {self._note}".strip()
 
     @property

@@ -119,7 +119,7 @@ def test_whole_powers_are_smooth_at_zero():
 
 def test_inequalities_split_outside_brackets():
     assert split_inequality("(t < 3) * I ≥ a") == ("(t < 3) * I ", ">=", " a")
-    for text in ("I", "0 <= I <= 1", "I == 1", "I = 1", "I =< 1"):
+    for text in ("I", "0 <= I <= 1", "I != 1", "I = 1", "I =< 1"):
         with pytest.raises(InputError, match="not one inequality"):
             split_inequality(text)
 
