@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ..integrate.rollout import Rollout
+from ..model.model import Scope
 from ..model.problem import Problem
 from ..status import Status
 from .initialization import Start
@@ -37,6 +38,7 @@ def shaped_start(like: Start, strength: Any, duration: float, relative_mu: float
         strength=np.broadcast_to(strength, like.strength.shape).astype(like.strength.dtype),
         duration=np.full_like(like.duration, duration),
         relative_mu=np.full_like(like.relative_mu, relative_mu),
+        decisions=None if like.decisions is None else like.decisions * np.nan,
     )
 
 
@@ -65,9 +67,9 @@ def start_from(like: Start, run: Rollout, fraction: Any = 1.0) -> Start:
         rows = zip(controls, like.grid, middles, strict=True)
         controls = np.stack([own[np.searchsorted(grid[1:-1], at)] for own, grid, at in rows])
     end = (run.time[:, -1] * fraction).astype(like.end.dtype)
-    return like._replace(
-        controls=controls, end=end, relative_mu=np.full_like(like.relative_mu, WARM)
-    )
+    decisions = np.stack(run.decisions, -1) if run.decisions else None
+    relative_mu = np.full_like(like.relative_mu, WARM)
+    return like._replace(controls=controls, end=end, relative_mu=relative_mu, decisions=decisions)
 
 
 def start_from_coarse(like: Start, grid: np.ndarray, run: Rollout) -> Start:
@@ -118,13 +120,16 @@ def ranking(solved: IPMSolution, count: int) -> np.ndarray:
 
 
 def differ(problem: Problem, a: Rollout, b: Rollout) -> bool:
-    """Whether two optima differ in their controls, and also in their cost or their states."""
+    """Whether two optima differ in their choices, and also in their cost or their states."""
     model = problem.model
     low, high = (np.array(model.setting(end, problem.parameters), float) for end in ("min", "max"))
     widths = np.where(high > low, high - low, 1)
     gaps = [
         np.max(np.abs(u - v)) / w for u, v, w in zip(a.controls, b.controls, widths, strict=True)
     ]
+    scope = Scope(model, problem.parameters)
+    for (_, least, most), x, y in zip(model.decision_specs, a.decisions, b.decisions, strict=True):
+        gaps.append(abs(x - y) / (float(scope.of(most) - scope.of(least)) or 1))
     acts = max(gaps, default=0) > 0.05 or abs(a.time[-1] / b.time[-1] - 1) > 1e-3
     costs = abs(sum(a.terms) - sum(b.terms)) > 1e-3 * np.sum(np.abs(a.terms))
     states = any(

@@ -180,7 +180,7 @@ class RestartSolver:
 
         Where they do, restoration need not be repeated from those starts on the full grid.
         """
-        if not len(rows) or self.start.controls.shape[1] < 2 * _COARSE:
+        if not len(rows) or self.start.controls.shape[1] < 2 * _COARSE or self.ocp.sizes.lagged:
             return np.zeros(len(rows), bool)
         starts = [self._default_start(rows, k + 1) for k in range(_OTHER_STARTS)]
         coarse = multistart.interleave([multistart.coarsened(one, _COARSE) for one in starts])

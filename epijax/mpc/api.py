@@ -1,5 +1,6 @@
 """`replan`: optimise again every few days, from the state that is observed."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -14,10 +15,10 @@ from ..model.formula import FormulaLike
 from ..model.initial_state import with_initial_parameters
 from ..model.model import INITIAL_TIME
 from ..model.policy import as_schedule
-from ..model.problem import Problem, as_floats, with_fields
+from ..model.problem import Problem, as_floats, extend_problem, with_decisions, with_fields
 from ..model.regrid import can_halve, halved
 from ..optimization.age_refinement import has_same_cost
-from ..optimization.api import check_options
+from ..optimization.api import best_plans, check_options
 from ..runtime.blocks import count_rows, repeat_rows, take_rows
 from ..scenarios.broadcast import broadcast_problem
 from ..scenarios.columns import ScenariosLike, as_scenarios
@@ -52,7 +53,8 @@ def replan(
         subject to  its dynamics from x(t_k) = the observed state, and its constraints
 
     and the plan is applied to the true model until t_k+1. Integral constraints count what has been
-    spent, and peak costs the height reached. If no feasible plan is found, the constraints are
+    spent, peak costs the height reached, and levels and `previous` the controls so far. Decisions
+    are taken at time 0. If no feasible plan is found, the constraints are
     softened by an exact penalty, so that the plan violates them as little and as briefly as it can.
     See Rawlings, Mayne and Diehl, "Model Predictive Control: Theory, Computation, and Design".
 
@@ -93,7 +95,12 @@ def replan(
     batched = broadcast_problem(truth, given)
     count = count_rows(batched)
     planner = _planner_problem(repeat_rows(problem, count), batched, observer.known)
-    loop = ClosedLoop(planner, batched, observer, time, float(tolerance), block)
+    loop = ClosedLoop(
+        with_initial_parameters(planner), batched, observer, time, float(tolerance), block
+    )
+    if problem.model.decisions:
+        loop = _with_decisions_taken(loop, planner)
+        batched = loop.truth
     with progress_bar("replan", len(solve_at), progress) as advance:
         run, code, failed, relaxed = loop.run(solve_at, lambda: advance(1))
 
@@ -127,12 +134,28 @@ def replan(
 
 
 def _planner_problem(planner: Problem, truth: Problem, known: Sequence[str]) -> Problem:
-    """The planner's problem with its initial state as parameters, and the `known` true values."""
+    """The planner's problem with the `known` true values."""
     told = {
         name: truth.parameters[name] for name in (*known, INITIAL_TIME) if name in truth.parameters
     }
     own = {name: planner.parameters[name] for name in planner.model.parameters}
-    return with_initial_parameters(with_fields(planner, parameters=own | told))
+    return with_fields(planner, parameters=own | told)
+
+
+def _with_decisions_taken(loop: ClosedLoop, planner: Problem) -> ClosedLoop:
+    """Decisions are taken at time 0. One that shapes the first state cannot wait to see it."""
+    model = planner.model
+    if not model.controls:
+        raise InputError(
+            "controls: decisions are taken once, so nothing is replanned. Use optimize."
+        )
+    for name in (name for name in model.decisions if name not in loop.truth.parameters):
+        raise InputError(f"truth: it has no decision {name!r}. Give both problems the same names.")
+    first = as_floats(planner if model.has_chosen_start else loop.first_problem())
+    taken = best_plans(take_rows(first, 0), first, None, None, loop.tolerance, block=loop.block)
+    settled = extend_problem(planner, taken.decisions, decision_specs=())
+    truth = with_decisions(loop.truth, taken.decisions)
+    return dataclasses.replace(loop, planner=with_initial_parameters(settled), truth=truth)
 
 
 def _check_horizons(problem: Problem, truth: Problem, scenarios: Mapping[str, Any]) -> None:
@@ -164,4 +187,9 @@ def _solve_times(problem: Problem, every: Any) -> tuple[np.ndarray, list[int]]:
     times = np.where(np.abs(times - nearest) < 1e-3 * min(grid[1], every), nearest, times)
     times = as_floats(times[times < grid[-1]])
     time = np.union1d(grid, times)
+    if len(time) > len(grid) and (problem.model.level_specs or problem.model.lagged):
+        raise InputError(
+            f"every: levels and previous(...) count in whole intervals, which last {grid[1]:g}. "
+            "Make it a multiple of that, or change time.intervals."
+        )
     return time, np.searchsorted(time, times).tolist()

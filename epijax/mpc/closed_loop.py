@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..discrete.rules import Rules
 from ..integrate.rollout import Rollout
 from ..model.control_bounds import control_settings
+from ..model.formula import previous_name
 from ..model.model import INITIAL_TIME, initial_name
-from ..model.problem import Problem, as_floats, with_fields
+from ..model.problem import Problem, as_floats, extend_problem, with_fields
 from ..model.specs import Constraint, CostTerm
+from ..runtime.blocks import take_rows
 from ..simulation.batch import by_name, simulate_batch
 from .observer import StateObserver
 from .subproblem import history_parts, remaining_problem, solve_subproblems, with_budget_totals
@@ -47,8 +50,9 @@ class ClosedLoop:
         """Replan at the times whose indices are `solve_at`. The first is 0."""
         time, count = self.time, len(self.time) - 1
         plan = np.repeat(control_settings(self.planner, "rest")[:, None], count, 1)
-        model, flags = self.planner.model, []
-        state = np.stack([self.planner.parameters[initial_name(c)] for c in model.compartments])
+        model, flags, state = self.planner.model, [], self._first_forecast
+        has_levels = range(len(plan) if model.level_specs else 0)
+        rules = [Rules.of(take_rows(self.planner, k)) for k in has_levels]
         nothing = np.zeros(len(plan))
         history = {
             part: nothing - (np.inf if isinstance(part, CostTerm) else 0)
@@ -59,12 +63,16 @@ class ClosedLoop:
             state = self.observer.state(state, seen)
             if now:
                 history |= _history_of(self.truth, so_far, history)
-            resumed = self._resumed(now, state)
+            resumed = self._resumed(now, state, plan[:, :now])
+            rules_left = [
+                own.after(own.nearest(past[:now, own.columns]))
+                for own, past in zip(rules, plan, strict=False)
+            ]
             ahead = np.minimum(np.arange(now, now + count + 1), count)
             left, steps = time[ahead] - time[now], np.minimum(ahead[:-1], count - 1)
             remaining, grid = as_floats(remaining_problem(resumed, history)), left / left[-1]
             found = solve_subproblems(
-                remaining, grid, plan[:, steps], now == 0, self.tolerance, self.block
+                remaining, grid, plan[:, steps], now == 0, rules_left, self.tolerance, self.block
             )
             plan[:, now:] = found.plan[:, : count - now]
             flags.append((~found.solved, found.relaxed))
@@ -83,17 +91,31 @@ class ClosedLoop:
         terms = whole.terms[: len(self.truth.model.terms)]
         return ClosedLoopRun(whole._replace(terms=terms), code, failed, relaxed)
 
+    def first_problem(self) -> Problem:
+        """The planner's problem, from the state that it observes at time 0."""
+        idle = np.repeat(control_settings(self.planner, "rest")[:, None], len(self.time) - 1, 1)
+        state = self.observer.state(self._first_forecast, self._truth_until(0, idle)[2])
+        return self._resumed(0, state, idle[:, :0])
+
+    @property
+    def _first_forecast(self) -> np.ndarray:
+        names = map(initial_name, self.planner.model.compartments)
+        return np.stack([self.planner.parameters[name] for name in names])
+
     @property
     def _observes_history(self) -> bool:
         true = {(part.name, part.kind) for part in history_parts(self.truth.model)}
         return all((part.name, part.kind) in true for part in history_parts(self.planner.model))
 
-    def _resumed(self, now: int, state: np.ndarray) -> Problem:
+    def _resumed(self, now: int, state: np.ndarray, past: np.ndarray) -> Problem:
         planner, day = self.planner, np.full(state.shape[1], self.time[now])
         changes = dict(zip(map(initial_name, planner.model.compartments), state, strict=True))
         changes[INITIAL_TIME] = planner.parameters[INITIAL_TIME] + day
         parameters = planner.parameters | changes
-        return with_fields(planner, parameters=parameters, horizon=self.time[-1] - day)
+        resumed = with_fields(planner, parameters=parameters, horizon=self.time[-1] - day)
+        last = by_name(planner, past[:, -1] if now else control_settings(planner, "rest"))
+        lagged = {initial_name(previous_name(name)): last[name] for name in planner.model.lagged}
+        return extend_problem(resumed, lagged) if lagged else resumed
 
     def _truth_until(
         self, now: int, plan: np.ndarray

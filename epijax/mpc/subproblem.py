@@ -16,16 +16,18 @@ All numbers have a scenario axis. Names that begin with ~ are ours: no user's na
 
 import functools
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 
+from ..discrete.rules import Rules
+from ..discrete.solve import solve_with_levels
 from ..integrate.rollout import Rollout
 from ..ipm.initialization import Start
 from ..ipm.restarts import OnFailure, RestartSolver
-from ..ipm.solve import COLD, WARM
+from ..ipm.solve import COLD, WARM, IPMSolution
 from ..ipm.transcription import Transcription
 from ..model.control_bounds import control_settings
 from ..model.expression import parse
@@ -98,19 +100,25 @@ def soften_constraints(
         weight = 1.0 if reads.isdisjoint(model.controls) else _RESOURCE_WEIGHT
         at_end = constraint.kind == "terminal"
         duration = problem.horizon if constraint.kind == "integral" else 1
-        added[unit] = constraint.sign * size / duration
+        added[unit] = size / duration
         added[top], added[cost] = highest, weight * penalty / (1 if at_end else problem.horizon)
         controls.append(ControlSpec(slack, zero, Lookup(top), zero, zero))
         paid = combined(operator.mul, cost, slack)
         terms.append(CostTerm(slack, "terminal" if at_end else "running", paid))
-        softened = combined(_minus_slack, constraint.quantity, unit, slack)
-        constraints.append(constraint._replace(quantity=softened))
+        for k, side in enumerate(constraint.sides):
+            loosen = _minus_slack if side.sign > 0 else _plus_slack
+            softened = combined(loosen, side.quantity, unit, slack)
+            constraints.append(side._replace(name=side.name + "~" * k, quantity=softened))
     parts: dict[str, Any] = {"control_specs": controls, "terms": terms, "constraints": constraints}
     return extend_problem(problem, added, **{name: tuple(part) for name, part in parts.items()})
 
 
 def _minus_slack(quantity: Any, unit: Any, slack: Any) -> Any:
     return quantity - unit * slack
+
+
+def _plus_slack(quantity: Any, unit: Any, slack: Any) -> Any:
+    return quantity + unit * slack
 
 
 class SubproblemPlans(NamedTuple):
@@ -124,25 +132,44 @@ def solve_subproblems(
     grid: np.ndarray,
     plan: np.ndarray,
     cold: bool,
+    rules: Sequence[Rules],
     tolerance: float,
     block: int | None,
 ) -> SubproblemPlans:
-    """Optimise problems made by `remaining_problem` on a `grid`, from `plan` unless `cold`."""
+    """Optimise problems made by `remaining_problem` on a `grid`, from `plan` unless `cold`.
+
+    If controls have levels, `rules` has each scenario's for the time that is left.
+    """
     start = _start(grid, plan * np.nan if cold else plan, COLD if cold else WARM)
     on_failure: OnFailure = "stop" if batched.model.constraints else "restart"
-    found = _Solver(batched, start, tolerance, block, on_failure=on_failure).solve()
-    solved, relaxed = found.code == Status.OPTIMAL, np.zeros(len(plan), bool)
+    found = _solve(_Solver(batched, start, tolerance, block, on_failure=on_failure), rules)
+    solved, relaxed = found.code <= Status.OPTIMAL, np.zeros(len(plan), bool)
     best = np.stack(found.run.controls, -1)
     rows = np.flatnonzero(~solved & (found.code != Status.INVALID))
     if batched.model.constraints and len(rows):
         best[rows], solved[rows], relaxed[rows] = _solve_softened(
-            take_rows(batched, rows), grid, plan[rows], tolerance, block
+            take_rows(batched, rows),
+            grid,
+            plan[rows],
+            rules and [rules[k] for k in rows],
+            tolerance,
+            block,
         )
     return SubproblemPlans(np.where(solved[:, None, None], best, plan), solved, relaxed)
 
 
+def _solve(solver: RestartSolver, rules: Sequence[Rules]) -> IPMSolution:
+    found = solver.solve()
+    return solve_with_levels(solver, rules)[0] if rules else found
+
+
 def _solve_softened(
-    batched: Problem, grid: np.ndarray, plan: np.ndarray, tolerance: float, block: int | None
+    batched: Problem,
+    grid: np.ndarray,
+    plan: np.ndarray,
+    rules: Sequence[Rules],
+    tolerance: float,
+    block: int | None,
 ) -> SubproblemPlans:
     """The typical cost also draws on a plan at mid-range, since the old plan may cost nothing."""
     time, controls = np.outer(batched.horizon, grid), plan.shape[-1]
@@ -159,8 +186,8 @@ def _solve_softened(
     soft = as_floats(soften_constraints(batched, np.stack(old.sizes), 2 * needed + 1, penalty))
     slacks = np.repeat(needed.T[:, None] + 0.01, plan.shape[1], 1)
     start = _start(grid, np.concatenate([plan, slacks], -1), COLD)
-    found = _Solver(soft, start, tolerance, block, on_failure="restart").solve()
-    best, solved = np.stack(found.run.controls, -1), found.code == Status.OPTIMAL
+    found = _solve(_Solver(soft, start, tolerance, block, on_failure="restart"), rules)
+    best, solved = np.stack(found.run.controls, -1), found.code <= Status.OPTIMAL
     excess = np.max(replay(best[..., :controls]).violations, 0)
     return SubproblemPlans(best[..., :controls], solved, solved & (excess > tolerance))
 

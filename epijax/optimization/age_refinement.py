@@ -81,7 +81,7 @@ def confirm_each(plans: Result, solve: Solve, tolerance: float) -> Result:
     run, code, iterations = jax.tree.map(
         np.array, (rollout_of(plans), code_of(plans), plans.iterations)
     )
-    optimal = code == Status.OPTIMAL
+    optimal = code <= Status.OPTIMAL
     as_simulated = np.where(np.isin(code, _JUDGED) & run.accurate, Status.OK, code)
     found = confirm_plans(plans.problem, run, as_simulated, tolerance / 2)
     holds = np.all(_violations(found.run) + found.uncertainty <= tolerance, -1)
@@ -144,7 +144,7 @@ def _replayed(correction: Correction, plan: Result, tolerance: float) -> Confirm
 
 
 def _schedule(plan: Result) -> Schedule:
-    return Schedule(plan.policy.time, dict(plan.policy.values))
+    return Schedule(plan.policy.time, dict(plan.policy.values), decisions=plan.decisions)
 
 
 def _violations(run: Rollout) -> np.ndarray:

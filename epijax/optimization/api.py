@@ -10,6 +10,7 @@ import numpy as np
 
 from ..checks import is_number
 from ..configuration import is_double, is_staging, is_traced
+from ..discrete.solve import solve_with_levels
 from ..errors import InputError, suggest
 from ..ipm.initialization import Start
 from ..ipm.multistart import interleave
@@ -21,10 +22,11 @@ from ..model.problem import Problem, as_floats, check_problem
 from ..results.result import Result
 from ..runtime.blocks import repeat_rows, take_rows
 from ..scenarios.broadcast import Scenarios
-from ..scenarios.job import Batch, Job
+from ..scenarios.job import Advance, Batch, Job
 from ..status import TOLERANCE
 from .age_refinement import confirm_each, solve_confirmed
 from .pilot import effort_for
+from .screening import screened_starts
 from .search import Effort, Search
 from .warm_start import all_starts, as_start
 
@@ -54,7 +56,12 @@ def optimize(
 
     L, Phi and P_k are the running, terminal and peak costs, and time runs from 0 to T. The controls
     are constant on each of `problem.intervals` equal intervals. If the horizon is a range, T is
-    optimised within it too.
+    optimised within it too, and so are the problem's decisions. Integral and terminal constraints
+    may be equations.
+
+    If a control has levels, that problem is the relaxation, whose cost is the result's
+    `relaxed_cost`, and a search for the best plan with levels follows. Its status is "optimal" only
+    if every such plan was tried, and otherwise "ok".
 
     The method is a primal-dual interior-point method with a Riccati recursion, after Rao, Wright
     and Rawlings, "Application of interior-point methods to model predictive control". Without
@@ -102,6 +109,7 @@ def optimize(
         )
     if method != METHODS[0] and (several or refine):
         raise InputError(f"starts and refine need the method {METHODS[0]!r}. Drop one.")
+    _check_method(problem, traced, refine, method)
     if traced:
         start = _start_under_grad(problem, float(tolerance)) if searching else start
         problem, searching = without_unresolved_dates(problem), False
@@ -113,7 +121,9 @@ def optimize(
             from .forward_backward import optimize_by_sweeps
 
             return optimize_by_sweeps(problem, first)
-        if (several or searching) and earlier is None:
+        if problem.model.level_specs:
+            plan = _with_levels(problem, first, starts if earlier is None else 1, float(tolerance))
+        elif (several or searching) and earlier is None:
             plan, rivals[:] = _best_of(problem, start, starts, float(tolerance))
         else:
             plan = _solve_from(problem, first, float(tolerance))
@@ -131,15 +141,44 @@ def optimize(
     return dataclasses.replace(plan, _note=f"{plan._note} {note}".strip())  # noqa: SLF001
 
 
+def _check_method(problem: Problem, traced: bool, refine: bool, method: str) -> None:
+    model = problem.model
+    if traced and model.level_specs:
+        raise InputError(
+            "the search over levels cannot be traced, and has no derivatives. Use sweep for many "
+            "scenarios, and differentiate simulate with the plan's policy."
+        )
+    used = {
+        "levels": model.level_specs,
+        "previous(...)": model.lagged,
+        "decisions": model.decisions,
+    }
+    for feature in (name for name, is_used in used.items() if is_used):
+        if refine or method != METHODS[0]:
+            option = "refine" if refine else f"method={method!r}"
+            raise InputError(
+                f"{option} does not work on a problem with {feature}. Leave it out; for finer "
+                "switches, raise time.intervals."
+            )
+
+
+def _with_levels(problem: Problem, start: Any, starts: Any, tolerance: float) -> Result:
+    return best_plans(problem, repeat_rows(problem, 1), start, starts, tolerance)[0]
+
+
 def _solve_from(problem: Problem, start: Any, tolerance: float) -> Result:
+    if problem.model.level_specs:
+        return _with_levels(problem, start, 1, tolerance)
     return as_result(problem, solve_differentiable(problem, as_start(problem, start), tolerance))
 
 
 def check_options(problem: Problem, tolerance: float) -> None:
     """Refuse what `optimize` cannot work on."""
     model = problem.model
-    if not model.control_specs and not problem.free_horizon:
-        raise InputError("controls: there is nothing to choose. Declare a control, or simulate.")
+    if not (model.control_specs or model.decisions or problem.free_horizon):
+        raise InputError(
+            "controls: there is nothing to choose. Declare a control or a decision, or simulate."
+        )
     if not model.terms and not model.constraints:
         raise InputError("cost: there is nothing to minimise. Declare a cost term.")
     tightest = 1e-6 if is_double() else 1e-3
@@ -182,8 +221,30 @@ def search_best(
     search = Search(RestartSolver(batched, next(each), tolerance, **settings))
     if effort is None:
         effort = Effort.of(problem) if start is None and starts is None else Effort()
+    if problem.model.decisions and start is None and starts is None:
+        count = 2 * Effort.of(problem).polishes
+        each = screened_starts(batched, search.solver.start, count)
+        effort = effort if problem.model.controls else Effort()
     search.run(each, effort)
     return search
+
+
+def best_plans(
+    problem: Problem,
+    batched: Problem,
+    start: Any,
+    starts: Any,
+    tolerance: float,
+    effort: Effort | None = None,
+    block: int | None = None,
+    advance: Advance = lambda finished: None,
+) -> Result:
+    """The best plan of each scenario of `batched`, on its own age grid."""
+    asked = (problem, batched, start, starts, tolerance, effort)
+    if not problem.model.level_specs:
+        return as_result(batched, search_best(*asked, block=block, advance=advance).solver.best)
+    solved, relaxed = solve_with_levels(search_best(*asked, block=block).solver, advance=advance)
+    return dataclasses.replace(as_result(batched, solved), relaxed_cost=relaxed)
 
 
 def _best_of(problem: Problem, start: Any, starts: Any, tolerance: float) -> tuple[Result, Any]:
@@ -231,10 +292,9 @@ def _optimize_all(
             "optimize(plans[k].problem, start=plans[k], refine=True)."
         )
     check_options(batch.problem, tolerance)
-    batched, settings = batch.scenarios, {"block": batch.block, "advance": batch.advance}
-    search = search_best(batch.problem, batched, start, starts, tolerance, effort, **settings)
-    solved = search.solver.best
-    plans = dataclasses.replace(as_result(batched, solved), _varied=batch.varied)
+    batched, settings = batch.scenarios, (tolerance, effort, batch.block, batch.advance)
+    plans = best_plans(batch.problem, batched, start, starts, *settings)
+    plans = dataclasses.replace(plans, _varied=batch.varied)
     if batched.model.age_grids:
         return confirm_each(plans, functools.partial(_solve_from, tolerance=tolerance), tolerance)
     return plans

@@ -111,7 +111,9 @@ class Search:
         like, first = take_rows((solver.start, solver.best.run), rows)
         shapes = list(multistart.alternative_starts(like, max(effort.shapes) + 1))
         starts = [multistart.start_from(like, first), *(shapes[k] for k in effort.shapes)]
-        coarse = multistart.interleave([multistart.coarsened(one, _COARSE) for one in starts])
+        # On longer intervals, `previous` would mean something else.
+        intervals = solver.problem.intervals if solver.problem.model.lagged else _COARSE
+        coarse = multistart.interleave([multistart.coarsened(one, intervals) for one in starts])
         cost, size = np.sum(first.terms, 0), np.sum(np.abs(first.terms), 0) + 1e-30
         rough = self._sketch(rows, coarse, size, effort.iterations)
         costs = _costs(rough).reshape(len(rows), -1)

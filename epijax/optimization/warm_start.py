@@ -47,14 +47,17 @@ def as_start(problem: Problem, start: Any) -> Start:
     count, names = problem.intervals, problem.model.controls
     unset = np.full((count, len(names)), np.nan)
     cold = Start.at(np.arange(count + 1) / count, unset, np.nan, COLD)
+    if chosen := problem.model.decisions:
+        cold = cold._replace(decisions=np.full(len(chosen), np.nan))
     if start is None:
         return as_floats(cold)
     policy = start.policy if isinstance(start, Result) else start
-    if isinstance(policy, Stepwise):
-        as_schedule(problem, policy)  # for its checks
-    else:
+    if not isinstance(policy, Stepwise):
         policy = simulate_on_grid(problem, policy).policy
     policy = jax.lax.stop_gradient(policy)
+    decided = as_schedule(problem, policy).decisions  # and for its checks
+    if chosen:
+        cold = cold._replace(decisions=jnp.array([decided.get(name, np.nan) for name in chosen]))
     end = policy.time[-1] if problem.free_horizon else problem.horizon
     time = jax.lax.stop_gradient(cold.grid * end)
     means = [

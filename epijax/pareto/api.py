@@ -56,6 +56,11 @@ def tradeoff(
     problem = check_batch("tradeoff", problem)
     block = check_block(block)
     check_options(problem, tolerance)
+    for spec in problem.model.level_specs:
+        raise InputError(
+            f"controls.{spec.name}: tradeoff takes no levels. Make the second cost a constraint, "
+            "and sweep its bound."
+        )
     terms = {term.name: term for term in problem.model.terms}
     for name in (first, second):
         if not isinstance(name, str) or name not in terms:

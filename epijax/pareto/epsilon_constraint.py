@@ -21,7 +21,7 @@ from ..configuration import is_double
 from ..integrate.rollout import Rollout
 from ..ipm.multistart import ranking, start_from
 from ..model.formula import Lookup, combined
-from ..model.problem import Problem, as_floats, extend_problem
+from ..model.problem import Problem, as_floats, extend_problem, with_decisions
 from ..model.specs import Constraint, CostTerm
 from ..optimization.api import solve_starts
 from ..optimization.warm_start import as_start
@@ -104,6 +104,8 @@ class EpsilonConstraint:
         solved = take_rows(solved, ranking(solved, len(starts))[:, 0])
 
         controls = dict(zip(problem.model.controls, solved.run.controls, strict=True))
+        decided = dict(zip(problem.model.decisions, solved.run.decisions, strict=True))
+        batched = with_decisions(batched, decided)
         run, replayed, _ = simulate_batch(batched, solved.run.time, controls, self.block)
         run, replayed, uncertainty, _ = confirm_plans(batched, run, replayed, self.tolerance / 2)
         code = np.maximum(solved.code, replayed)
