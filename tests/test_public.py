@@ -12,17 +12,23 @@ from tests.helpers.paths import ROOT
 DOCS = ROOT / "docs"
 
 
+def extends(new, old):
+    """Whether every call of the signature `old` still works: arguments may become optional, a
+    default may become None, which lets the library choose, and optional keywords may be added."""
+    if "(" not in old or new.partition("(")[0] != old.partition("(")[0]:
+        return False
+    before, after = (line.partition("(")[2][:-1].split(", ") for line in (old, new))
+    kept = all(b in (a, a.partition("=")[0] + "=None") for a, b in zip(before, after, strict=False))
+    added = after[len(before) :]
+    return kept and len(after) >= len(before) and all("=" in b or b == "*" for b in added)
+
+
 @pytest.mark.parametrize(
     ("kind", "found"), [("name", public.names), ("field", public.fields), ("flag", public.flags)]
 )
 def test_the_interface_is_the_pinned_one(kind, found):
     now, pinned = found(), public.pinned(kind)
-    # An earlier signature still holds if only optional keywords have been added to its end.
-    longer = r"{}(, \w+=[^,]+)+\)".format
-    extended = {
-        old for old in pinned - now for new in now if re.fullmatch(longer(re.escape(old[:-1])), new)
-    }
-    assert now == pinned - extended
+    assert now == {old for old in pinned if not any(extends(new, old) for new in now - {old})}
 
 
 @pytest.mark.parametrize("kind", public.RESULTS.values())

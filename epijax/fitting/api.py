@@ -16,7 +16,7 @@ from ..integrate.timed_policy import switch_times
 from ..model.formula import FormulaLike
 from ..model.model import base_name
 from ..model.policy import PolicyLike, Stepwise, as_schedule
-from ..model.problem import Problem, as_floats, with_fields
+from ..model.problem import Problem, as_floats, with_decisions, with_fields
 from ..model.regrid import can_halve, halved
 from ..model.time_varying import TimeVarying
 from ..runtime.blocks import take_rows
@@ -258,6 +258,7 @@ def _inputs(problem: Problem, aligned: AlignedData, policy: Any) -> tuple[Predic
     periods = (np.searchsorted(time, ends) for ends in (aligned.first, aligned.last))
     (arrays, static), decides = split_static(schedule.feedback), np.isin(starts, decisions)
     by_interval = (as_floats(time), decides, held, arrays)
+    problem = with_decisions(problem, schedule.decisions)
     return PredictionInputs(problem, *by_interval, aligned.series, *periods), static
 
 

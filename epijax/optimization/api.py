@@ -19,7 +19,7 @@ from ..ipm.sensitivity import solve_differentiable, without_unresolved_dates
 from ..ipm.solve import IPMSolution
 from ..model.policy import PolicyLike
 from ..model.problem import Problem, as_floats, check_problem
-from ..results.result import Result
+from ..results.result import Result, with_note
 from ..runtime.blocks import repeat_rows, take_rows
 from ..scenarios.broadcast import Scenarios
 from ..scenarios.job import Advance, Batch, Job
@@ -138,7 +138,7 @@ def optimize(
     if not rivals:
         return plan
     note = f"Another local optimum costs {rivals[0]:.6g}; `optima` has all {len(rivals) + 1} found."
-    return dataclasses.replace(plan, _note=f"{plan._note} {note}".strip())  # noqa: SLF001
+    return with_note(plan, note)
 
 
 def _check_method(problem: Problem, traced: bool, refine: bool, method: str) -> None:

@@ -1,4 +1,4 @@
-"""Learn from a sample of a large sweep which starts its scenarios need.
+"""Learn from a sample of a large sweep whether its scenarios need more than one start.
 
 The sample depends on the scenarios' values alone, so the results do not depend on how the sweep is
 cut up. A sweep of up to _SMALL scenarios has no pilot: each gets the whole search of `optimize`. A
@@ -28,7 +28,7 @@ def effort_for(problem: Problem, columns: Scenarios, tolerance: float, block: in
     first = next(all_starts(problem, sample, None, 1))
     search = Search(RestartSolver(sample, first, tolerance, block))
     search.run((), effort)
-    return search.effort_needed(effort)
+    return effort if search.improved or search.has_close_rival else Effort()
 
 
 def pilot_rows(columns: Scenarios, size: int) -> np.ndarray:

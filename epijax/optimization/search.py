@@ -45,7 +45,6 @@ class Effort(NamedTuple):
     iterations: int = 0  # at most, for each rough solve
     polishes: int = 0  # at most, for each scenario
     thorough: bool = False  # see _RUGGED
-    within: float = np.inf  # a rough optimum that is dearer than the first by more is left alone
 
     @classmethod
     def of(cls, problem: Problem) -> "Effort":
@@ -67,8 +66,7 @@ class Search:
         self.optima: list[IPMSolution] = []
         self.improved = False
         self._rugged: set[int] = set()
-        self._winners: list[int] = []  # the shapes that gained when solved in full
-        self._leads: list[np.ndarray] = []  # for each close rival, which shapes led to it
+        self.has_close_rival = False
 
     def run(self, others: Iterable[Start], effort: Effort) -> IPMSolution:
         self._remember(self.solver.solve())
@@ -80,31 +78,18 @@ class Search:
         if effort.thorough and self._rugged:
             every = multistart.alternative_starts(self.solver.start, max(effort.shapes) + 1)
             chosen = (start for k, start in enumerate(every) if k in effort.shapes)
-            won = self._try_in_full(np.array(sorted(self._rugged)), chosen)
-            self._winners = list(itertools.compress(effort.shapes, won))
+            self._try_in_full(np.array(sorted(self._rugged)), chosen)
         return self.solver.best
 
-    def effort_needed(self, effort: Effort) -> Effort:
-        """Few of the shapes of `effort`, such that two lead to each close rival, where two did."""
-        leads = np.reshape(self._leads, (-1, len(effort.shapes))).astype(int)
-        missing, chosen = np.minimum(leads.sum(1), 2), []
-        while (missing > 0).any():
-            k = int(np.argmax(leads[missing > 0].sum(0)))
-            missing -= leads[:, k]
-            leads[:, k] = 0
-            chosen.append(effort.shapes[k])
-        return effort._replace(shapes=tuple(sorted({*chosen, *self._winners})), within=_CLOSE)
-
-    def _try_in_full(self, rows: np.ndarray, others: Iterator[Start]) -> list[bool]:
-        """Whether each of `others`, which have a row for every scenario, gained anywhere."""
-        solver, won = self.solver, []
+    def _try_in_full(self, rows: np.ndarray, others: Iterator[Start]) -> None:
+        """Each of `others` has a row for every scenario."""
+        solver = self.solver
         size = 1 if solver.keep_kkt_point else max(_ROWS // count_rows(solver.start), 1)
         while len(rows) and (group := list(itertools.islice(others, size))):
             starts = multistart.interleave(take_rows(group, rows))
             found = solver.attempt(np.repeat(rows, len(group)), starts)
             for k in range(len(group)):
-                won.append(self._offer(rows, take_rows(found, slice(k, None, len(group)))))
-        return won
+                self._offer(rows, take_rows(found, slice(k, None, len(group))))
 
     def _explore(self, rows: np.ndarray, effort: Effort) -> None:
         solver = self.solver
@@ -125,7 +110,7 @@ class Search:
         # The coarse grid may have let the first optimum slide into a cheaper basin.
         slid = own < cost - _CLOSE / 5 * size
         excess = (costs - np.where(slid, cost, own)[:, None]) / size[:, None]
-        left = np.where((np.abs(excess) > _SAME) & (excess < effort.within), excess, np.inf)
+        left = np.where(np.abs(excess) > _SAME, excess, np.inf)
         for _ in range(effort.polishes):
             if not len(at := np.flatnonzero(np.isfinite(left.min(1)))):
                 break
@@ -140,7 +125,7 @@ class Search:
             close = (found.code == Status.OPTIMAL) & (np.abs(gap) > _SAME) & (gap < _CLOSE)
             slight = (np.abs(gap) > _RUGGED[0]) & (np.abs(gap) < _RUGGED[1])
             self._rugged.update(rows[at[slight & (found.code == Status.OPTIMAL)]].tolist())
-            self._leads.extend(alike[close, 1:])
+            self.has_close_rival |= bool(close.any())
             self._offer(rows[at], found)
 
     def _sketch(
@@ -164,11 +149,9 @@ class Search:
             set_rows(found, later, solve(later))
         return found
 
-    def _offer(self, rows: np.ndarray, found: IPMSolution) -> bool:
-        won = bool(self.solver.keep_better(rows, found).any())
-        self.improved |= won
+    def _offer(self, rows: np.ndarray, found: IPMSolution) -> None:
+        self.improved |= bool(self.solver.keep_better(rows, found).any())
         self._remember(found)
-        return won
 
     def _remember(self, found: IPMSolution) -> None:
         if self.solver.keep_kkt_point and found.code[0] == Status.OPTIMAL:

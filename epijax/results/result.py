@@ -1,5 +1,6 @@
 """`Result`: what `simulate`, `optimize` and `sweep` return."""
 
+import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any
 
@@ -130,9 +131,12 @@ class Result(PytreeResult):
 
     @property
     def optima(self) -> "Result":
-        """The distinct local optima from `optimize(starts=...)`, cheapest first, on the grid."""
+        """The distinct local optima that `optimize` found, cheapest first, on the grid."""
         if self._optima is None:
-            raise InputError("this result comes from one start. Use optimize(problem, starts=8).")
+            raise InputError(
+                "only one plan from several starts has optima, if its controls have no levels. "
+                "Call optimize on this scenario, without start."
+            )
         return self._optima
 
     def _report(self) -> "PontryaginReport":
@@ -191,6 +195,11 @@ def rollout_of(result: Result) -> Rollout:
 def kkt_point_of(result: Result) -> Any:
     """The interior-point method's last iterate, if the result is one plan from `optimize`."""
     return result._kkt_point
+
+
+def with_note(result: Result, note: str) -> Result:
+    """`result`, with one more sentence in its message."""
+    return dataclasses.replace(result, _note=f"{result._note} {note}".strip())
 
 
 def has_optima(result: Result) -> bool:

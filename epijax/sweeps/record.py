@@ -42,6 +42,8 @@ DIGEST = "sha256:"
 _MAX_CHARACTERS = 100
 _MAX_DEPTH = 40
 _DIFFERENCES_SHOWN = 5
+# A record leaves out an option at its default, so older stores have no entry for these values.
+_EARLIER_DEFAULTS = {("optimize", "starts"): 1, ("tune", "starts"): 3}
 
 
 def record_of(
@@ -59,9 +61,9 @@ def record_of(
     record |= {f"scenarios.{name}": fingerprint(column) for name, column in scenarios.items()}
     defaults = inspect.signature(verb).parameters
     for name, value in options.items():
-        if (text := fingerprint(_of_option(problem, name, value))) != fingerprint(
-            defaults[name].default
-        ):
+        default = defaults[name].default
+        usual = (default, _EARLIER_DEFAULTS.get((verb.__name__, name), default))
+        if (text := fingerprint(_of_option(problem, name, value))) not in map(fingerprint, usual):
             record[name] = text
     return record | {"keep": ", ".join(kept)}
 
