@@ -69,6 +69,11 @@ def parse(source: str | float) -> ast.expr:
     return tree
 
 
+def previous(control: str) -> str:
+    """The name under which a scope holds a control's value on the interval before."""
+    return f"previous({control})"
+
+
 def evaluate(node: ast.expr, names: Mapping[str, Any], functions: Functions = NUMERIC) -> Any:
     """The value of a tree: over floats and arrays, or over CasADi symbols with `SYMBOLIC`."""
     match node:
@@ -87,6 +92,8 @@ def evaluate(node: ast.expr, names: Mapping[str, Any], functions: Functions = NU
             for op, a, b in zip(ops, sides, sides[1:], strict=False):
                 truth = truth * _OPERATORS[type(op)](a, b)
             return truth
+        case ast.Call(ast.Name("previous"), [ast.Name(control)], []):
+            return names[previous(control)]
         case ast.Call(ast.Name(name), arguments, []) if name in functions:
             return functions[name](*(evaluate(a, names, functions) for a in arguments))
     raise ValueError(f"not allowed in an expression: {ast.unparse(node)}")

@@ -1,6 +1,6 @@
 """A problem transcribed by multiple shooting and solved by IPOPT."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
@@ -19,6 +19,7 @@ class Plan:
     iterations: int
     status: str
     steps: int
+    decisions: dict[str, float] = field(default_factory=dict)
 
 
 def _size(*candidates: ca.MX) -> ca.MX:
@@ -42,6 +43,8 @@ class Ipopt:
 
     Each solve simulates its starting plan, for the first states and for the scales of the states,
     cost and constraints. Further keywords are IPOPT's own options.
+
+    Levels are relaxed to the range between them. The problem must be smooth in its decisions.
     """
 
     def __init__(self, document: Document, steps: int = 1, **options: Any) -> None:
@@ -53,8 +56,9 @@ class Ipopt:
         x, u, z = ca.MX.sym("x", nx, n), ca.MX.sym("u", nu, n), ca.MX.sym("z", nz)
         begins = ca.DM(np.arange(n) / n).T
 
-        after, *outputs = stage.step.mapaccum(n)(stage.first(p), u, begins * span, span / n, p)
-        cost, limits, peaks = self._assemble(after, u, span, p, None, *outputs)
+        held = stage.with_previous(u, p)
+        after, *outputs = stage.step.mapaccum(n)(stage.first(p), held, begins * span, span / n, p)
+        cost, limits, peaks = self._assemble(after, held, span, p, None, *outputs)
         sizes = [_size(after[i, :]) for i in range(nx)] + [_size(peaks[i]) for i in range(nz)]
         sizes += [_size(cost)] + [_size(bound, value) for value, bound in limits]
         outputs = [after, peaks, ca.vertcat(*sizes)]
@@ -68,19 +72,28 @@ class Ipopt:
         sx, sz, sc, sg = ca.vertsplit(scales, [0, nx, nx + nz, nx + nz + 1, len(sizes)])
         stretch = ca.MX.sym("stretch", int(free))
         horizon = span * stretch if free else span
-        states, controls = x * ca.repmat(sx, 1, n), u * ca.repmat(su, 1, n)
-        before = ca.horzcat(stage.first(p), states)[:, :n]
-        after, *outputs = stage.step.map(n)(before, controls, begins * horizon, horizon / n, p)
-        cost, limits, _ = self._assemble(states, controls, horizon, p, z * sz, *outputs)
+        # A decision's entry of `p` holds its scale.
+        d, q = ca.MX.sym("d", len(self.problem.decisions)), ca.MX(p)
+        for i, name in enumerate(self.problem.decisions):
+            q[list(self.problem.parameters).index(name)] *= d[i]
+        states, controls = x * ca.repmat(sx, 1, n), stage.with_previous(u * ca.repmat(su, 1, n), q)
+        before = ca.horzcat(stage.first(q), states)[:, :n]
+        after, *outputs = stage.step.map(n)(before, controls, begins * horizon, horizon / n, q)
+        cost, limits, _ = self._assemble(states, controls, horizon, q, z * sz, *outputs)
         gaps = ca.vec(after / ca.repmat(sx, 1, n) - x)
         excess = [ca.vec(value - bound) / sg[i] for i, (value, bound) in enumerate(limits)]
         nlp = {
-            "x": ca.vertcat(ca.vec(u), stretch, ca.vec(x), z),
+            "x": ca.vertcat(ca.vec(u), stretch, d, ca.vec(x), z),
             "p": ca.vertcat(p, span, scales, su),
             "f": n * cost / sc,  # of order one per interval, as the barrier terms are
             "g": ca.vertcat(gaps, *excess),
         }
         self._lower = np.where(np.arange(nlp["g"].numel()) < nx * n, 0, -np.inf)
+        last = [
+            *self.problem.limits["terminal"].values(),
+            *self.problem.limits["integral"].values(),
+        ]
+        self._lower[[i - len(last) for i, limit in enumerate(last) if limit.is_equation]] = 0
         options = {"print_level": 0, "sb": "yes", "max_iter": 500} | options
         options = {"mu_strategy": "adaptive", "honor_original_bounds": "yes"} | options
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
@@ -119,7 +132,16 @@ class Ipopt:
         """
         problem, n = self.problem, self.problem.intervals
         values = problem.values(overrides)
-        p = list(values.values())
+        smallest, largest = problem.decision_bounds(values)
+        if isinstance(start, Plan):
+            chosen = np.array([start.decisions[name] for name in problem.decisions])
+        else:
+            chosen = smallest + start * (largest - smallest)
+        sd = np.where(largest > smallest, largest - smallest, 1)
+        p, scaled = (
+            list((values | dict(zip(problem.decisions, d, strict=True))).values())
+            for d in (chosen, sd)
+        )
         low, high, rest, opens = problem.control_settings(values)[:, :, None]
         if problem.free and opens.any():
             raise NotImplementedError("a control's `start` together with a free horizon")
@@ -128,7 +150,7 @@ class Ipopt:
         held = np.arange(n) / n < opens / span - 1e-12
         lower, upper = np.where(held, rest, low), np.where(held, rest, high)
         if isinstance(start, Plan):
-            guess = np.array([start.controls[name] for name in problem.controls])
+            guess = np.reshape([start.controls[name] for name in problem.controls], (-1, n))
         else:
             guess = rest + start * (np.where(high - rest >= rest - low, high, low) - rest)
         guess = np.clip(guess, lower, upper)
@@ -149,20 +171,23 @@ class Ipopt:
         # would push a small seed off a bound at zero and so spoil the simulated start.
         least = np.where(floor & (others >= 0) & (np.arange(others.size) < x.size), -0.02, -np.inf)
 
-        def pack(controls: np.ndarray, horizon: float, tail: np.ndarray) -> np.ndarray:
+        def pack(
+            controls: np.ndarray, horizon: float, d: np.ndarray, tail: np.ndarray
+        ) -> np.ndarray:
             stretch = [horizon / span] if problem.free else []
-            return np.concatenate([(controls / su).T.ravel(), stretch, tail])
+            return np.concatenate([(controls / su).T.ravel(), stretch, d / sd, tail])
 
         found = self._solver(
-            x0=pack(guess, span, others),
-            lbx=pack(lower, shortest, least),
-            ubx=pack(upper, longest, np.full(others.size, np.inf)),
-            p=np.concatenate([p, [span], scales.ravel(), su.ravel()]),
+            x0=pack(guess, span, chosen, others),
+            lbx=pack(lower, shortest, smallest, least),
+            ubx=pack(upper, longest, largest, np.full(others.size, np.inf)),
+            p=np.concatenate([scaled, [span], scales.ravel(), su.ravel()]),
             lbg=self._lower,
             ubg=0,
         )
         stats, best = self._solver.stats(), found["x"].full().ravel()
-        controls = best[: guess.size].reshape(n, -1).T * su
+        controls = best[: guess.size].reshape(n, len(su)).T * su
+        chosen = best[guess.size + problem.free :][: sd.size] * sd
         return Plan(
             success=stats["success"],
             cost=float(found["f"]) * float(scales[len(x) + len(peaks), 0]) / n,
@@ -171,4 +196,5 @@ class Ipopt:
             iterations=stats["iter_count"],
             status=stats["return_status"],
             steps=self.steps,
+            decisions=dict(zip(problem.decisions, chosen.tolist(), strict=True)),
         )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
-from .expressions import Scope
+from .expressions import Scope, previous
 from .problem import Document, Limit, Overrides, Problem
 
 _SAMPLES = 20_000  # over the horizon, for path constraints and peaks
@@ -31,9 +31,10 @@ class Replay:
 
 
 def _share(limit: Limit, value: ArrayLike, bound: ArrayLike, history: np.ndarray) -> float:
+    excess = np.abs(value - bound) if limit.is_equation else limit.sign * (value - bound)
     # Where the bound is zero, the left side's largest magnitude over time stands in for it.
     size = np.where(bound != 0, np.abs(bound), np.abs(history).max() or 1.0)
-    return float(np.max(limit.sign * (value - bound) / size, initial=0.0))
+    return float(np.max(excess / size, initial=0.0))
 
 
 def replay(
@@ -42,11 +43,16 @@ def replay(
     controls: Mapping[str, ArrayLike],
     overrides: Overrides = None,
 ) -> Replay:
-    """Integrate a plan whose k-th values are held from `time[k]` to `time[k + 1]`."""
+    """Integrate a plan whose k-th values are held from `time[k]` to `time[k + 1]`.
+
+    Decisions are given among the `overrides`.
+    """
     problem, time = Problem(document), np.asarray(time, dtype=float)
     values, nx = problem.values(overrides), len(problem.compartments)
     constants = problem.scope(values)
     plan = {c: np.broadcast_to(np.asarray(controls[c]), len(time) - 1) for c in problem.controls}
+    rests = dict(zip(problem.controls, problem.control_settings(values)[2], strict=True))
+    plan |= {previous(c): np.append(rests[c], plan[c][:-1]) for c in problem.lagged}
     trees = [*problem.rates.values(), *problem.integrands]
 
     def scope(t: ArrayLike, y: Any, k: ArrayLike) -> Scope:
@@ -101,7 +107,7 @@ def replay(
                 term = over_time(tree).max() if kind == "peak" else over_time(tree)[-1]
             terms[name] = terms.get(name, 0.0) + float(term)
     for kind, table in problem.limits.items():
-        for name, limit in table.items():
+        for limit in table.values():
             history, bound = over_time(limit.value), over_time(limit.bound)
             if kind == "path":
                 share = _share(limit, history, bound, history)
@@ -109,6 +115,6 @@ def replay(
                 share = _share(limit, history[-1], bound[-1], history)
             else:
                 share = _share(limit, next(integrals), bound[-1], history * (time[-1] - time[0]))
-            violations[name] = max(share, violations.get(name, 0.0))
+            violations[limit.name] = max(share, violations.get(limit.name, 0.0))
     states = dict(zip(problem.compartments, np.transpose(grid), strict=False))
     return Replay(sum(terms.values()), terms, states, violations)

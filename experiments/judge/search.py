@@ -86,7 +86,7 @@ def _timed(document: Document) -> Document:
 
 def _confirmed(document: Document, plan: Plan, tolerance: float) -> bool:
     try:
-        run = replay(document, plan.time, plan.controls)
+        run = replay(document, plan.time, plan.controls, plan.decisions)
     except ArithmeticError:
         return False
     return math.isclose(run.cost, plan.cost, rel_tol=1e-5) and run.max_violation <= tolerance
@@ -98,7 +98,7 @@ def _or_nothing(document: Document, plan: Plan, tolerance: float) -> Plan:
     _, _, rest, _ = problem.control_settings(problem.parameters)
     idle = {c: np.full(problem.intervals, u) for c, u in zip(problem.controls, rest, strict=True)}
     try:
-        run = replay(document, plan.time, idle)
+        run = replay(document, plan.time, idle, plan.decisions)
     except ArithmeticError:
         return plan
     better = run.cost < plan.cost and run.max_violation <= tolerance

@@ -26,6 +26,9 @@ def solve_stacked(
     problem = Problem(document)
     if problem.free:
         raise NotImplementedError("a free horizon")
+    limits = [limit for table in problem.limits.values() for limit in table.values()]
+    if problem.decisions or problem.lagged or any(limit.is_equation for limit in limits):
+        raise NotImplementedError("decisions, previous(u) or an equation")
     stage, n = Stage(problem, steps), problem.intervals
     rows = [
         problem.values(dict(zip(scenarios, row, strict=True)))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import casadi as ca
 
-from .expressions import SYMBOLIC
+from .expressions import SYMBOLIC, parse, previous
 from .problem import Problem
 
 # The outer Runge-Kutta stages sit just inside their step, to see the right side of a jump in t.
@@ -18,10 +18,13 @@ class Stage:
     `step` gives the next state, the integrals (running costs, then integral constraints), and
     the value and bound of each path constraint and peak at each point where it is checked.
     `rows` says which of these, numbered in that order, each such row belongs to.
+
+    `u` has the controls, and then the previous values that are read: see `with_previous`.
     """
 
     def __init__(self, problem: Problem, steps: int) -> None:
-        symbols = {name: ca.SX.sym(name) for name in (*problem.compartments, *problem.controls)}
+        held = [*problem.controls, *map(previous, problem.lagged)]
+        symbols = {name: ca.SX.sym(name) for name in (*problem.compartments, *held)}
         parameters = {name: ca.SX.sym(name) for name in problem.parameters}
         t, dt = ca.SX.sym("t"), ca.SX.sym("dt")
         scope = problem.scope(symbols | parameters | {"t": t}, SYMBOLIC)
@@ -50,7 +53,7 @@ class Stage:
             used = column(problem.rates[c] for c in new)
 
         x = ca.vertcat(ca.SX(0, 1), *(symbols[c] for c in self.states))
-        u = ca.vertcat(ca.SX(0, 1), *(symbols[c] for c in problem.controls))
+        u = ca.vertcat(ca.SX(0, 1), *(symbols[c] for c in held))
         p = ca.vertcat(ca.SX(0, 1), *parameters.values())
         rates = ca.vertcat(column(problem.rates[c] for c in self.states), integrands)
         field = ca.Function("field", [x, u, t, p], [rates])
@@ -86,3 +89,14 @@ class Stage:
         self.step = ca.Function("step", [x, u, t, dt, p], outputs, {"cse": True})
         self.first = ca.Function("first", [p], [column(problem.initial[c] for c in self.states)])
         self.last = ca.Function("last", [x, u, t, p], [*final, sides("integral")[1], peaks])
+        lagged = [problem.controls[c] for c in problem.lagged]
+        self._rest = ca.Function(
+            "rest", [p], [column(parse(c.get("rest", c["min"])) for c in lagged)]
+        )
+        self._lagged = [list(problem.controls).index(c) for c in problem.lagged]
+
+    def with_previous(self, plan: ca.MX, p: ca.MX) -> ca.MX:
+        """The `u` of each interval, from a plan with a row for each control."""
+        if not self._lagged:
+            return plan
+        return ca.vertcat(plan, ca.horzcat(self._rest(p), plan[self._lagged, :])[:, :-1])
