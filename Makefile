@@ -43,6 +43,7 @@ bench: $(INSTALLED)
 	$(BIN)/python -m experiments.bench.simulation
 	$(BIN)/python -m experiments.bench.gradients
 	$(BIN)/python -m experiments.bench.optimization
+	$(BIN)/python -m experiments.bench.tiers
 	$(BIN)/python -m experiments.bench.startup
 	$(BIN)/python -m experiments.bench.last_release
 	$(BIN)/python -m experiments.scale_benchmark
@@ -53,6 +54,7 @@ bench: $(INSTALLED)
 robustness: $(INSTALLED)
 	$(BIN)/python -m experiments.robustness
 	$(BIN)/python -m experiments.discontinuities
+	$(BIN)/python -m experiments.discrete_plans
 
 experiments: $(INSTALLED)
 	$(BIN)/python -m experiments.papers.sir_icu

@@ -17,16 +17,16 @@ _DAYS_PER_UNIT = (1, 1, 7, 365)
 DRAWS = 4  # consecutive seeds with the same equations
 
 
-def _spread(rng: Generator, low: float, high: float) -> float:
+def spread(rng: Generator, low: float, high: float) -> float:
     """Log-uniform, as rates and weights are known only to their order of magnitude."""
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _epidemic(form: Generator, rng: Generator) -> dict[str, Any]:
+def epidemic(form: Generator, rng: Generator) -> dict[str, Any]:
     """The model, its controls and its grid."""
     names, unit = str(form.choice(_STRUCTURES)), float(rng.choice(_DAYS_PER_UNIT))
-    population = 1.0 if rng.random() < 0.5 else float(round(_spread(rng, 1e4, 3e8)))
-    gamma, r0, seed = unit / rng.uniform(3, 12), rng.uniform(1.4, 4), _spread(rng, 1e-6, 2e-2)
+    population = 1.0 if rng.random() < 0.5 else float(round(spread(rng, 1e4, 3e8)))
+    gamma, r0, seed = unit / rng.uniform(3, 12), rng.uniform(1.4, 4), spread(rng, 1e-6, 2e-2)
     parameters = {"population": population, "seed": seed, "beta": r0 * gamma, "gamma": gamma}
     flows, controls = {}, {}
 
@@ -38,7 +38,7 @@ def _epidemic(form: Generator, rng: Generator) -> dict[str, Any]:
     chosen = form.permutation(available)[: form.integers(1, 4)] if form.random() < 0.7 else ["u"]
     strongest = {
         "u": rng.uniform(0.5, 0.9),  # distancing
-        "v": unit * _spread(rng, 0.002, 0.02),  # vaccination
+        "v": unit * spread(rng, 0.002, 0.02),  # vaccination
         "w": gamma * rng.uniform(0.5, 2),  # isolation
     }
     for name in sorted(map(str, chosen)):
@@ -66,7 +66,7 @@ def _epidemic(form: Generator, rng: Generator) -> dict[str, Any]:
         flow("survival", "C", "R", "0.7 * leave")
     if "D" in names:
         sickest = next(c for c in "CHI" if c in names)
-        flow("death", sickest, "D", "fatal", fatal=unit * _spread(rng, 0.002, 0.03))
+        flow("death", sickest, "D", "fatal", fatal=unit * spread(rng, 0.002, 0.03))
     if "v" in controls:
         flow("vaccination", "S", "R", "v")
     if "R" in names and form.random() < 0.35:
@@ -151,10 +151,16 @@ def _limits(
 def random_problem(seed: int) -> dict[str, Any]:
     """A problem as `tomllib` would give it; the same one for the same seed."""
     form, rng = np.random.default_rng([0, seed // DRAWS]), np.random.default_rng([1, seed])
-    document = _epidemic(form, rng)
+    return posed(form, rng, epidemic(form, rng))
+
+
+def posed(
+    form: Generator, rng: Generator, document: dict[str, Any], may_end_early: bool = True
+) -> dict[str, Any]:
+    """An epidemic with costs and constraints."""
     idle = _measure(document, 0.0)
     limits, cost = _limits(form, rng, document, idle), {"running": {}}
-    currency = 1.0 if rng.random() < 0.5 else _spread(rng, 1e-3, 1e10)
+    currency = 1.0 if rng.random() < 0.5 else spread(rng, 1e-3, 1e10)
 
     def term(kind: str, name: str, source: str, weight: float) -> None:
         document["parameters"][f"{name}_weight"] = float(currency * weight)
@@ -163,7 +169,7 @@ def random_problem(seed: int) -> dict[str, Any]:
     shapes = ("{0}", "({0})**2", "(0.3 * {0} + ({0})**2)")
     for name in document["controls"]:
         effort = str(form.choice(shapes)).format(f"{name} / {name}_max")
-        weight = _spread(rng, 0.3, 3) / document["time"]["horizon"]
+        weight = spread(rng, 0.3, 3) / document["time"]["horizon"]
         term("running", f"effort_{name}", effort, weight)
     # Harm is weighed against doing nothing, so that neither extreme is plainly best.
     harms = [("running", "infection", "total_infection"), ("running", "I", "total_I")] * 2
@@ -171,11 +177,11 @@ def random_problem(seed: int) -> dict[str, Any]:
     capped = set(limits.get("path", ())) - {"peak_vaccination"}
     if not capped or form.random() < 0.6:
         kind, source, measure = harms[form.integers(len(harms))]
-        term(kind, "harm", source, _spread(rng, 0.5, 6) / idle[measure])
+        term(kind, "harm", source, spread(rng, 0.5, 6) / idle[measure])
     if "final_I" in limits.get("terminal", ()) and "delay" not in document["parameters"]:
         # An outbreak that must be ended may also be ended early, and each day of it has a price.
         longest = document["time"]["horizon"]
-        if form.random() < 0.6:
+        if may_end_early and form.random() < 0.6:
             document["time"]["horizon"] = {"min": 0.5 * longest, "max": longest}
-            term("running", "duration", "1", _spread(rng, 0.1, 2) / longest)
+            term("running", "duration", "1", spread(rng, 0.1, 2) / longest)
     return document | {"cost": cost} | ({"constraints": limits} if limits else {})
