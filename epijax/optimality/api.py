@@ -1,4 +1,4 @@
-"""`pontryagin`, and the derivatives of the optimal cost in the parameters."""
+"""`pontryagin`, the arcs and words of any plan, and the derivatives of the optimal cost."""
 
 import numpy as np
 
@@ -11,11 +11,18 @@ from ..ipm.solve import WARM, IPMSolution
 from ..results.base import code_of
 from ..results.result import Result, check_single, is_optimized, kkt_point_of, rollout_of
 from ..status import TOLERANCE, Status
+from .arcs import Arc, arcs_by_value
 from .conditions import Conditions, evaluate_conditions
 from .multipliers import Multipliers, degenerate_constraints
 from .result import GAP_TOLERANCE, PontryaginReport
+from .words import describe_plan
 
 _TRACED = "arcs, reports and sensitivities cannot be traced. Use jax.grad there."
+NO_COSTATES = (
+    "a plan with levels cannot change by a little, so it has no costates, shadow prices or "
+    "sensitivities. Sweep the parameter and compare the costs, or give the control min and max in "
+    "place of its levels."
+)
 
 
 def pontryagin(result: Result, *, tolerance: float = GAP_TOLERANCE) -> PontryaginReport:
@@ -31,6 +38,7 @@ def pontryagin(result: Result, *, tolerance: float = GAP_TOLERANCE) -> Pontryagi
     Constraints enter H and p with their multipliers, as in Hartl, Sethi and Vickson, "A survey of
     the maximum principles for optimal control problems with state constraints". The costates come
     from automatic differentiation. The report's `gap` sums the residuals of the last three lines.
+    Decisions are held at their values, and controls with levels are refused.
 
     Args:
         result: One plan from `optimize`, or any run from `simulate`. A run has no multipliers of
@@ -52,23 +60,59 @@ def pontryagin(result: Result, *, tolerance: float = GAP_TOLERANCE) -> Pontryagi
     return PontryaginReport(conditions_of(result), tolerance)
 
 
-def conditions_of(result: Result) -> Conditions:
-    """The conditions along one plan. Without a cost or an optimum, the multipliers are zero."""
+def arcs_of(result: Result) -> dict[str, list[Arc]]:
+    """See `Result.arcs`."""
+    return _arcs_and_conditions(result)[0]
+
+
+def describe(result: Result) -> str:
+    """See `Result.describe`."""
+    return describe_plan(result.problem, rollout_of(result), *_arcs_and_conditions(result))
+
+
+def _arcs_and_conditions(result: Result) -> tuple[dict[str, list[Arc]], Conditions | None]:
+    """Only the continuous controls of an optimum need costates to tell their arcs apart."""
+    problem, run = _check_numbers(result, "arcs").problem, rollout_of(result)
+    if _is_optimum(result) and problem.model.controls and not problem.model.level_specs:
+        conditions = conditions_of(result)
+        return PontryaginReport(conditions).arcs, conditions
+    names = enumerate(problem.model.controls)
+    return {name: arcs_by_value(problem, run, which) for which, name in names}, None
+
+
+def _check_numbers(result: Result, wanted: str) -> Result:
     check_single(result, _TRACED)
     if code_of(result) in (Status.INVALID, Status.INACCURATE):
-        raise InputError(f"this result is {result.status}, so it has no costates. {result.message}")
-    if rollout_of(result).pulses:
+        raise InputError(f"this result is {result.status}, so it has no {wanted}. {result.message}")
+    return result
+
+
+def conditions_of(result: Result) -> Conditions:
+    """The conditions along one plan. Without a cost or an optimum, the multipliers are zero."""
+    problem, run = _check_numbers(result, "costates").problem, rollout_of(result)
+    model, multipliers, saving = problem.model, Multipliers.none(), 0.0
+    if model.level_specs:
+        raise InputError(NO_COSTATES)
+    if run.pulses:
         raise InputError("the report does not cover pulses. Simulate without them.")
-    problem, model = result.problem, result.problem.model
-    multipliers = Multipliers.none()
-    if model.constraints or model.terms_of("peak"):
-        if not model.control_specs and not problem.free_horizon:
+    # H judges one interval at a time, so it misses a gain from a decision, or from a gentle change.
+    is_coupled = bool(model.terms and (model.decisions or model.lagged))
+    if model.constraints or model.terms_of("peak") or is_coupled:
+        if not (model.control_specs or model.decisions or problem.free_horizon):
             raise InputError("without a control, constraints have no multipliers. Add a control.")
         solved = solved_near(result)
         multipliers = Multipliers.of(problem, solved.kkt_point)
         if solved.code != Status.OPTIMAL or not model.terms:
             multipliers = Multipliers(multipliers.nodes, *map(np.zeros_like, multipliers[1:]))
-    return evaluate_conditions(problem, rollout_of(result), multipliers, _is_optimum(result))
+        if is_coupled and solved.code == Status.OPTIMAL:
+            saving = float(sum(run.terms) - sum(solved.run.terms))
+        elif is_coupled and result.max_violation <= TOLERANCE:
+            raise InputError(
+                "no optimum was found from this plan, so there is nothing to check it against. "
+                "See what optimize says of the problem."
+            )
+    conditions = evaluate_conditions(problem, run, multipliers, _is_optimum(result))
+    return conditions._replace(saving=saving)
 
 
 def sensitivities(result: Result) -> dict[str, float]:
@@ -76,11 +120,13 @@ def sensitivities(result: Result) -> dict[str, float]:
     check_single(result, _TRACED)
     if not is_optimized(result):
         raise InputError("sensitivities belong to an optimum. For a simulation, use jax.grad.")
-    names = result.problem.model.parameters
+    model = result.problem.model
+    if model.level_specs:
+        raise InputError(NO_COSTATES)
+    names = [name for name in model.parameters if name not in model.decisions]
     if not _is_optimum(result) or (solved := solved_near(result)).code != Status.OPTIMAL:
         return dict.fromkeys(names, np.nan)
     gradient = cost_gradient(result.problem, solved.kkt_point)
-    model = result.problem.model
     degenerate = degenerate_constraints(result.problem, rollout_of(result))
     bounds = (name for constraint in degenerate for name in constraint.bound.names)
     unknown = model.start_inputs | model.unresolved_dates | model.inputs(bounds)
@@ -94,7 +140,7 @@ def solved_near(result: Result) -> IPMSolution:
         return IPMSolution(run, code_of(result), result.iterations, False, point)
     time = np.asarray(run.time)
     used = np.flatnonzero(np.diff(time) > 0)
-    controls = np.reshape(run.controls, (-1, len(time) - 1)).T[used]
+    controls = np.reshape(run.controls, (len(run.controls), len(time) - 1)).T[used]
     relative_mu = (1e-7 if is_double() else 1e-4) if _is_optimum(result) else WARM
     start = Start.at(np.append(time[used], time[-1]) / time[-1], controls, time[-1], relative_mu)
     return solve_one(result.problem, start, TOLERANCE)

@@ -1,32 +1,35 @@
-"""Join a control's intervals into arcs, locate the junctions, and describe the arcs in words.
+"""Join a control's intervals into arcs, and locate the junctions.
 
 A switch inside an interval is placed so that the integral of the control is unchanged. A run of
-intervals shorter than _BRIEF of the horizon is a junction and not an arc (empirical). A description
-lists at most _MAX_ARCS arcs.
+intervals shorter than _BRIEF of the horizon is a junction and not an arc (empirical).
 """
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..integrate.rollout import Rollout
+from ..model.problem import Problem
+from ..results.choices import levels_of
 from . import classification
 from .classification import bounds_of, is_affine
 from .conditions import Conditions
+from .positions import label_by_value
 
 ON_BOUND = ("lower", "upper")
-_BRIEF, _MAX_ARCS = 1e-4, 8
+_BRIEF = 1e-4
 
 
 class Arc(NamedTuple):
     """A time interval on which a control follows one rule.
 
     `kind` is "lower" or "upper" (on that bound), "interior" (where dH/du = 0), "singular" (the
-    same, for a control that enters linearly), "boundary" (a constraint or a peak is active), or
-    "indifferent" (the control changes nothing).
+    same, for a control that enters linearly), "boundary" (a constraint or a peak is active), "rising"
+    or "falling" (as fast as a limit on change allows), or "indifferent" (the control changes
+    nothing). A control with levels has an arc for each stay at one.
     """
 
     kind: str
@@ -48,8 +51,6 @@ def spans_of(conditions: Conditions, which: int) -> list[ArcSpan]:
     labels, spans, first = classification.label_intervals(conditions, which), [], 0
     for kind, group in itertools.groupby(labels):
         spans.append(ArcSpan(kind, first, first := first + len(list(group))))
-    if not conditions.optimal:
-        return spans
     affine = is_affine(conditions, which)
     short_arc = functools.partial(_short_arc, conditions, which, labels)
     kept = _merge(_without_transients(spans, conditions.time, affine), short_arc)
@@ -114,10 +115,25 @@ def _short_arc(
 
 def find_arcs(conditions: Conditions, which: int) -> list[Arc]:
     """The arcs of one control, with a switch inside an interval placed where it belongs."""
+    if not conditions.optimal:
+        return arcs_by_value(conditions.problem, conditions.run, which)
     spans = spans_of(conditions, which)
     switches = [_junction(conditions, which, *pair) for pair in itertools.pairwise(spans)]
     times = itertools.pairwise([0.0, *map(float, switches), float(conditions.time[-1])])
     return [Arc(span.kind, *ends) for span, ends in zip(spans, times, strict=True)]
+
+
+def arcs_by_value(problem: Problem, run: Rollout, which: int) -> list[Arc]:
+    """The arcs of a control in any run, which begin and end where its intervals do."""
+    time, labels = np.asarray(run.time), label_by_value(problem, run, which)
+    used = np.flatnonzero(np.diff(time) > 0)
+    changes = labels[used][1:] != labels[used][:-1]
+    if (levels := levels_of(problem).get(problem.model.controls[which])) is not None:
+        changes = np.abs(np.diff(np.asarray(run.controls[which])[used])) > 1e-5 * np.ptp(levels)
+        labels[np.isin(labels, ("rising", "falling"))] = "interior"
+    firsts = used[np.append(True, changes)]
+    ends = itertools.pairwise([*time[firsts].tolist(), float(time[-1])])
+    return [Arc(labels[first], *own) for first, own in zip(firsts, ends, strict=True)]
 
 
 class SingularJunction(NamedTuple):
@@ -157,6 +173,8 @@ def _junction(conditions: Conditions, which: int, left: ArcSpan, right: ArcSpan)
     """When the arc `left` gives way to `right`."""
     time, kinds = conditions.time, {left.kind, right.kind}
     least, most = bounds_of(conditions, which)
+    if classification.is_lagged(conditions, which):  # it changes only where intervals end
+        return time[right.first]
 
     def time_on(kind: str, first: int, stop: int) -> float:
         """The time on a bound that uses as much of the control as these intervals do."""
@@ -182,44 +200,3 @@ def _junction(conditions: Conditions, which: int, left: ArcSpan, right: ArcSpan)
         if is_free and beyond[0] * beyond[1] < 0:
             return middles[0] + np.diff(middles)[0] * beyond[0] / (beyond[0] - beyond[1])
     return (time[left.stop] + time[right.first]) / 2
-
-
-def describe(conditions: Conditions, which: int, arcs: list[Arc]) -> str:
-    """Such as "v: at full strength (0.01) until t = 49.67, then off (0)."."""
-    digits = max(0, 4 - math.floor(math.log10(arcs[-1].end)))
-    rules = [_rule(conditions, which, arc) for arc in arcs]
-    last = " throughout" if len(arcs) == 1 else ""
-    ends = [f" until t = {arc.end:.{digits}f}" for arc in arcs[:-1]]
-    clauses = [rule + end for rule, end in zip(rules, [*ends, last], strict=True)]
-    if len(clauses) > _MAX_ARCS:
-        clauses[_MAX_ARCS - 1 :] = [f"{len(clauses) - _MAX_ARCS + 1} more arcs"]
-    return f"{conditions.problem.model.controls[which]}: {', then '.join(clauses)}."
-
-
-def _rule(conditions: Conditions, which: int, arc: Arc) -> str:
-    problem, time = conditions.problem, conditions.time
-    if arc.kind == "indifferent":
-        return "of no consequence" if problem.model.terms else "free within the constraints"
-    if arc.kind in ("lower", "upper"):
-        bounds = bounds_of(conditions, which)
-        value = bounds[arc.kind == "upper"]
-        rest = problem.model.setting("rest", problem.parameters)[which]
-        if value == rest:
-            return f"off ({value:.4g})"
-        end = "at full strength" if rest in bounds else f"at its {arc.kind} bound"
-        return f"{end} ({value:.4g})"
-    # The intervals at the ends of a singular or boundary arc may belong to the jump onto it.
-    margin = 0.02 * (arc.end - arc.start) if arc.kind == "singular" else 0
-    inside = (time[1:] > arc.start + margin) & (time[:-1] < arc.end - margin)
-    values = conditions.intervals.controls[inside, which]
-    values = values[1:-1] if len(values) > 4 and arc.kind != "interior" else values
-    low, high = float(np.min(values)), float(np.max(values))
-    constant = high - low <= 0.02 * abs(high)
-    extent = f"at {np.median(values):.4g}" if constant else f"between {low:.3g} and {high:.3g}"
-    if arc.kind == "singular":
-        return f"on a singular arc {extent}"
-    if arc.kind == "boundary":
-        reached = np.atleast_1d(classification.active_constraints(conditions)[inside].any(0))
-        names = [part.name for part in itertools.compress(problem.model.path_parts, reached)]
-        return f"riding {' and '.join(map(repr, names))} {extent}"
-    return extent

@@ -2,7 +2,8 @@
 
 A control in which H is affine is labelled by its position in its range and the sign of dH/du, since
 the barrier holds it slightly off a bound whose multiplier is small. Any other control is labelled
-by where one Newton step on H would take it. All thresholds are empirical.
+by where one Newton step on H would take it, unless `previous` ties it to its neighbours. All
+thresholds are empirical.
 """
 
 import numpy as np
@@ -12,16 +13,22 @@ from ..ipm.mesh_refinement import default_accuracy
 from ..model.specs import CostTerm
 from .conditions import Conditions
 from .indifference import confirm_indifference
+from .positions import label_by_value, settings_of
 
 
 def bounds_of(conditions: Conditions, which: int) -> tuple[float, float]:
-    model, parameters = conditions.problem.model, conditions.problem.parameters
-    least, most = (float(model.setting(end, parameters)[which]) for end in ("min", "max"))
-    return least, most
+    return settings_of(conditions.problem, which)[:2]
+
+
+def is_lagged(conditions: Conditions, which: int) -> bool:
+    """Whether a cost or a constraint reads this control's previous value."""
+    return conditions.problem.model.controls[which] in conditions.problem.model.lagged
 
 
 def is_affine(conditions: Conditions, which: int) -> bool:
-    """Whether H is affine in this control all along the plan."""
+    """Whether H is affine in this control all along the plan, and the control is free to jump."""
+    if is_lagged(conditions, which):
+        return False
     intervals = conditions.intervals
     nonlinearity = np.abs(intervals.curvature) * (intervals.high - intervals.low) ** 2
     return bool(np.all(nonlinearity[:, which] <= 1e-9 * intervals.influence[:, which]))
@@ -48,28 +55,28 @@ def active_constraints(conditions: Conditions) -> np.ndarray:
 
 
 def label_intervals(conditions: Conditions, which: int) -> np.ndarray:
-    """The kind of arc that each interval, taken alone, belongs to.
+    """The kind of arc that each interval of an optimum, taken alone, belongs to.
 
     The intervals of least influence are "indifferent" as long as their total is negligible. So is a
     run of negligible influence that is between the bounds, or on the wrong one. Simulation must
     confirm both; where it does not, dH/du = 0 leaves the control free in the "interior".
     """
-    data, time, optimal = conditions.intervals, conditions.time, conditions.optimal
+    data, time = conditions.intervals, conditions.time
     u, gradient, influence = (x[:, which] for x in (data.controls, data.gradient, data.influence))
     low, high = data.low[:, which], data.high[:, which]
     least, most = bounds_of(conditions, which)
     position, affine = (u - least) / (most - least or 1.0), is_affine(conditions, which)
     margin = 1e-9 if is_double() else 1e-4
-    if optimal and affine:
+    if affine:
         presses = np.abs(gradient) * (high - low) > 1e-3 * influence
         lower = (position < 1e-3) | (presses & (gradient > 0) & (position < 0.1))
         upper = (position > 1 - 1e-3) | (presses & (gradient < 0) & (position > 0.9))
     else:
-        position = newton_position(conditions, which) if optimal else position
+        position = newton_position(conditions, which)
         lower, upper = position <= margin, position >= 1 - margin
     labels = np.where(lower, "lower", np.where(upper, "upper", "interior")).astype(object)
-    if not optimal:
-        return labels
+    if is_lagged(conditions, which):
+        labels = label_by_value(conditions.problem, conditions.run, which)
     by_position, between = labels.copy(), (labels == "interior") & (high > low)
     labels[between] = "singular" if affine else "interior"
     active = active_constraints(conditions)[:, _steered_parts(conditions, which)].any(1)

@@ -17,9 +17,9 @@ from ..integrate.extrema import path_values
 from ..integrate.rollout import Rollout
 from ..integrate.solvers import ROSENBROCK
 from ..integrate.stiffness import is_stiff
-from ..model.problem import Problem, as_floats
+from ..model.problem import Problem, as_floats, with_decisions
 from ..runtime.fused import Fused
-from .hamiltonian import AdjointMesh, Hamiltonian, control_interval, prepared, solve_adjoint
+from .hamiltonian import AdjointMesh, Hamiltonian, control_interval, prepared, previous_on_steps, solve_adjoint
 from .multipliers import Multipliers
 
 _MAX_STEPS, _GRADED = 2**17, (0.0, 1e-3, 0.03, 0.97, 0.999)
@@ -58,6 +58,7 @@ class Conditions(NamedTuple):
     intervals: IntervalData
     horizon_gradient: float
     optimal: bool  # the plan is an optimum on its grid, and not just any simulation
+    saving: float = 0.0  # of an optimum found from the plan, where H alone would overlook it
 
     @property
     def time(self) -> np.ndarray:
@@ -71,12 +72,13 @@ class Conditions(NamedTuple):
 
 
 def adjoint_mesh(
-    run: Rollout, multipliers: Multipliers, pieces: int, cuts: tuple[float, ...] = (0.0,)
+    run: Rollout, multipliers: Multipliers, pieces: int, cuts: tuple[float, ...] = (0.0,), lag: float | None = None
 ) -> tuple[AdjointMesh, Multipliers, np.ndarray]:
     """Cut the plan at its own times and the multipliers' nodes, and each part into `pieces` steps.
 
-    Each of those is cut again at the fractions `cuts`. Returns the padded mesh, the multipliers
-    on its steps, and the padded controls.
+    Each of those is cut again at the fractions `cuts`. `previous` looks back by the fraction `lag`
+    of the horizon, or else by one interval. Returns the padded mesh, the multipliers on its steps,
+    and the padded controls.
     """
     time = np.asarray(run.time)
     own = time / time[-1]
@@ -87,7 +89,9 @@ def adjoint_mesh(
     places = np.append(np.add.outer(np.arange(count), cuts), count) / pieces
     nodes = np.interp(places, np.arange(len(coarse)), coarse)
     multipliers = multipliers.on(nodes)
-    interval = np.searchsorted(own[1:-1], (nodes[:-1] + nodes[1:]) / 2)
+    middles = (nodes[:-1] + nodes[1:]) / 2
+    interval = np.searchsorted(own[1:-1], middles)
+    earlier = interval - 1 if lag is None else np.searchsorted(own[:-1], middles - lag) - 1
     capacity = 1024
     while capacity < max(len(interval), len(own)):
         capacity *= 8 if capacity < _MAX_STEPS / 2 else 2
@@ -98,7 +102,7 @@ def adjoint_mesh(
     atoms = (pad(multipliers.at_start, "constant"), pad(multipliers.at_end, "constant"))
     floats = as_floats((pad(nodes, size=capacity + 1), time[-1], *atoms, multipliers.final))
     controls = np.reshape(run.controls, (len(run.controls), len(own) - 1)).T
-    mesh = AdjointMesh(floats[0], floats[1], pad(interval), *floats[2:])
+    mesh = AdjointMesh(floats[0], floats[1], pad(interval), pad(earlier), *floats[2:])
     return mesh, multipliers, as_floats(pad(controls))
 
 
@@ -107,6 +111,7 @@ def evaluate_conditions(
 ) -> Conditions:
     """Follow a run on steps fine enough to reproduce its states and cost."""
     run, count = jax.tree.map(np.asarray, run), len(run.time) - 1
+    problem = with_decisions(problem, dict(zip(problem.model.decisions, run.decisions, strict=False)))
     pairs = zip(run.terms, problem.model.terms, strict=True)
     cost = sum(value for value, term in pairs if term.kind != "peak")
     last = np.array([state[-1] for state in run.states])
@@ -114,7 +119,7 @@ def evaluate_conditions(
     stiff = False
     while True:
         solver, cuts = (ROSENBROCK, _GRADED) if stiff else ("tsit5", (0.0,))
-        mesh, placed, controls = adjoint_mesh(run, multipliers, pieces, cuts)
+        mesh, placed, controls = adjoint_mesh(run, multipliers, pieces, cuts, 1 / problem.intervals)
         measured = jax.tree.map(np.asarray, _measure(solver, problem, mesh, controls))
         samples, intervals, (adjoint_cost, horizon_gradient) = measured
         steps = len(placed.nodes) - 1
@@ -140,12 +145,14 @@ def _measure(
     adjoint = solve_adjoint(problem, mesh, controls, solver)
     h = Hamiltonian(problem, mesh, adjoint)
     held, time = h.at_samples(controls), mesh.nodes * mesh.end
-    values, pullback = jax.vjp(lambda u: h.parts(u)[0].sum(-1), held)
+    previous = previous_on_steps(problem, mesh, controls)
+    values, pullback = jax.vjp(lambda u: h.parts(u, previous)[0].sum(-1), held)
     lengths = jnp.diff(time)[:, None]
     elapsed = lengths * jnp.array([0, 0.5, 1])
 
-    def path_values_at(start: Any, length: Any, since: Any, x: Any, u: Any) -> Any:
-        scope = control_interval(problem, start, length, u).scope(since, problem.model.pack(x))
+    def path_values_at(start: Any, length: Any, before: Any, since: Any, x: Any, u: Any) -> Any:
+        interval = control_interval(problem, start, length, u, before)
+        scope = interval.scope(since, problem.model.pack(x))
         return jnp.array(path_values(problem.model, scope), float)
 
     samples = StepSamples(
@@ -155,8 +162,8 @@ def _measure(
         held,
         values,
         pullback(jnp.ones_like(values))[0],
-        jax.vmap(jax.vmap(path_values_at, (None, None, 0, 0, 0)))(
-            time[:-1], lengths[:, 0], elapsed, adjoint.states, held
+        jax.vmap(jax.vmap(path_values_at, (None, None, None, 0, 0, 0)))(
+            time[:-1], lengths[:, 0], previous, elapsed, adjoint.states, held
         ),
     )
     low, high = h.ranges(len(controls))

@@ -11,6 +11,9 @@ p is found as the gradient of the Lagrangian in a perturbation of the state, by 
 a solver's steps. H is integrated over each step by Simpson's rule. It need not be convex in a
 control, so its minimum is sought on _SAMPLES equally spaced values and then by _NEWTON_STEPS Newton
 steps. Both counts are empirical.
+
+Through `previous`, a control also acts on the next interval. An interval's H then includes the next
+one's, with the controls of all other intervals held as they are in the plan.
 """
 
 import functools
@@ -22,6 +25,7 @@ from jax import Array, lax
 
 from ..integrate.extrema import path_values
 from ..integrate.step import ControlInterval
+from ..model.formula import previous_name
 from ..model.model import Scalars, Scope, total
 from ..model.policy import has_started
 from ..model.problem import Problem, with_fields
@@ -36,6 +40,7 @@ class AdjointMesh(NamedTuple):
     nodes: Any  # (steps + 1,) fractions of the horizon
     end: Any
     interval: Any  # (steps,) the control interval that each step lies in
+    earlier: Any  # (steps,) the interval that `previous` reads there, or -1 before the first
     at_start: Any  # this and the next two: see `Multipliers`
     at_end: Any
     final: Any
@@ -48,15 +53,36 @@ class Adjoint(NamedTuple):
     costates: Array  # where one jumps, the value inside the step
     cost: Array  # of the running and terminal terms
     horizon_gradient: Array  # of the Lagrangian, in T, with the plan scaled in time
+    controls: Array  # the plan: a row for each interval
 
 
 def prepared(problem: Problem) -> Problem:
     return with_fields(problem, parameters=problem.model.prepare(problem.parameters))
 
 
-def control_interval(problem: Problem, start: Array, length: Array, u: Array) -> ControlInterval:
-    model, parameters = problem.model, problem.parameters
+def control_interval(
+    problem: Problem, start: Array, length: Array, u: Array, previous: dict[str, Array]
+) -> ControlInterval:
+    model, parameters = problem.model, {**problem.parameters, **previous}
     return ControlInterval(model, model.compartments, parameters, model.pack(u), start, length)
+
+
+def previous_on_steps(problem: Problem, mesh: AdjointMesh, controls: Array) -> dict[str, Array]:
+    """Each `previous(u)` that the model reads, on each step."""
+    model, found = problem.model, {}
+    for control in model.lagged:
+        name, u = previous_name(control), controls[:, model.controls.index(control)]
+        first = model.first_previous(problem.parameters)[name]
+        found[name] = jnp.where(mesh.earlier < 0, first, u[jnp.maximum(mesh.earlier, 0)])
+    return found
+
+
+def _at_end(
+    problem: Problem, mesh: AdjointMesh, end: Array, x: Array, controls: Array, previous: Any
+) -> Scope:
+    last = {name: values[-1] for name, values in previous.items()}
+    interval = control_interval(problem, end, jnp.zeros(()), controls[mesh.interval[-1]], last)
+    return interval.scope(0.0, problem.model.pack(x))
 
 
 def running_parts(problem: Problem, final: Any, scope: Scope) -> Scalars:
@@ -71,9 +97,12 @@ def running_parts(problem: Problem, final: Any, scope: Scope) -> Scalars:
 
 
 def final_parts(problem: Problem, final: Array, scope: Scope) -> Scalars:
-    """The terminal cost, and the terminal constraints times their multipliers."""
+    """The terminal cost, and the terminal constraints times their multipliers.
+
+    An equation enters with its sign, as its multiplier has one.
+    """
     weighted = [
-        _weighted(multiplier, constraint.excess(scope))
+        _weighted(multiplier, constraint._replace(is_equality=False).excess(scope))
         for multiplier, constraint in zip(final, final_constraints(problem), strict=True)
         if constraint.kind == "terminal"
     ]
@@ -99,11 +128,12 @@ def solve_adjoint(
 ) -> Adjoint:
     """`controls` has a row for each interval."""
     pack, integrands = problem.model.pack, functools.partial(running_parts, problem, mesh.final)
+    previous = previous_on_steps(problem, mesh, controls)
 
     def lagrangian(perturbations: Array, end: Array) -> tuple[Array, tuple[Array, Array]]:
         def step(x: Array, inputs: Any) -> tuple[Array, Any]:
-            start, length, u, delta, at_start, at_end = inputs
-            interval = control_interval(problem, start, length, u)
+            start, length, u, delta, at_start, at_end, before = inputs
+            interval = control_interval(problem, start, length, u, before)
             weighted = path_terms(problem, at_start, interval.scope(0.0, pack(x)))
 
             def half(x: Array, k: Array) -> tuple[Array, Any]:
@@ -120,8 +150,8 @@ def solve_adjoint(
         time, held = mesh.nodes * end, controls[mesh.interval]
         inputs = (time[:-1], jnp.diff(time), held, perturbations, mesh.at_start, mesh.at_end)
         first = jnp.stack(problem.model.initial_state(problem.parameters))
-        last, (states, costs, weighted) = lax.scan(step, first, inputs)
-        scope = control_interval(problem, end, jnp.zeros(()), held[-1]).scope(0.0, pack(last))
+        last, (states, costs, weighted) = lax.scan(step, first, (*inputs, previous))
+        scope = _at_end(problem, mesh, end, last, controls, previous)
         final_cost, final_weighted = final_parts(problem, mesh.final, scope)
         cost = costs.sum() + final_cost
         return cost + weighted.sum() + final_weighted, (states, cost)
@@ -129,7 +159,7 @@ def solve_adjoint(
     perturbations = jnp.zeros((len(mesh.interval), 3, len(problem.model.compartments)))
     gradient = jax.grad(lagrangian, (0, 1), has_aux=True)
     (costates, horizon_gradient), (states, cost) = gradient(perturbations, mesh.end)
-    return Adjoint(states, costates, cost, horizon_gradient)
+    return Adjoint(states, costates, cost, horizon_gradient, controls)
 
 
 class Hamiltonian(NamedTuple):
@@ -139,7 +169,7 @@ class Hamiltonian(NamedTuple):
     mesh: AdjointMesh
     adjoint: Adjoint
 
-    def parts(self, held: Array) -> tuple[Array, Array]:
+    def parts(self, held: Array, previous: dict[str, Array]) -> tuple[Array, Array]:
         """H's summands at the three points of each step, and each step's `path_terms`.
 
         `held` has the controls of each point: (steps, 3, controls).
@@ -147,19 +177,20 @@ class Hamiltonian(NamedTuple):
         problem, mesh, time = self.problem, self.mesh, self.mesh.nodes * self.mesh.end
 
         def of_point(
-            start: Array, length: Array, fraction: Array, *at: Array
+            start: Array, length: Array, before: Any, fraction: Array, *at: Array
         ) -> tuple[Array, Array]:
             x, costates, u, multipliers = at
-            interval = control_interval(problem, start, length, u)
+            interval = control_interval(problem, start, length, u, before)
             scope = interval.scope(fraction * length, problem.model.pack(x))
             running = jnp.stack(running_parts(problem, mesh.final, scope))
             moving = costates * jnp.hstack(interval.vector_field(scope))
             return jnp.concatenate([running, moving]), path_terms(problem, multipliers, scope)
 
-        of_step = jax.vmap(of_point, (None, None, 0, 0, 0, 0, 0))
+        of_step = jax.vmap(of_point, (None, None, None, 0, 0, 0, 0, 0))
         multipliers = jnp.stack([mesh.at_start, 0 * mesh.at_start, mesh.at_end], 1)
-        summands, atoms = jax.vmap(of_step, (0, 0, None, 0, 0, 0, 0))(
-            time[:-1], jnp.diff(time), jnp.array([0, 0.5, 1]), *self.adjoint[:2], held, multipliers
+        steps = (time[:-1], jnp.diff(time), previous)
+        summands, atoms = jax.vmap(of_step, (0, 0, 0, None, 0, 0, 0, 0))(
+            *steps, jnp.array([0, 0.5, 1]), *self.adjoint[:2], held, multipliers
         )
         return summands, atoms.sum(1)
 
@@ -167,15 +198,22 @@ class Hamiltonian(NamedTuple):
         return jnp.repeat(controls[self.mesh.interval][:, None], 3, 1)
 
     def pieces(self, controls: Array) -> Array:
-        """The integral over each interval of each summand, with the atoms as one more."""
-        mesh, (summands, atoms) = self.mesh, self.parts(self.at_samples(controls))
+        """The integral of each summand, with the atoms as one more, under the interval that acts."""
+        mesh, plan, count = self.mesh, self.adjoint.controls, len(controls)
+        own = jax.ops.segment_sum(self._on_steps(controls, plan), mesh.interval, count)
+        if not self.problem.model.lagged:
+            return own
+        later = jnp.where(mesh.earlier[:, None] < 0, 0, self._on_steps(plan, controls))
+        return own + jax.ops.segment_sum(later, jnp.maximum(mesh.earlier, 0), count)
+
+    def _on_steps(self, controls: Array, looked_back_on: Array) -> Array:
+        problem, mesh = self.problem, self.mesh
+        previous = previous_on_steps(problem, mesh, looked_back_on)
+        summands, atoms = self.parts(self.at_samples(controls), previous)
         weights = jnp.diff(mesh.nodes)[:, None] * mesh.end * jnp.array([1, 4, 1]) / 6
-        last = controls[mesh.interval[-1]]
-        interval = control_interval(self.problem, mesh.end, jnp.zeros(()), last)
-        scope = interval.scope(0.0, self.problem.model.pack(self.adjoint.states[-1, -1]))
-        atoms = atoms.at[-1].add(sum(final_parts(self.problem, mesh.final, scope)))
-        found = jnp.concatenate([(weights[..., None] * summands).sum(1), atoms[:, None]], 1)
-        return jax.ops.segment_sum(found, mesh.interval, len(controls))
+        scope = _at_end(problem, mesh, mesh.end, self.adjoint.states[-1, -1], controls, previous)
+        atoms = atoms.at[-1].add(sum(final_parts(problem, mesh.final, scope)))
+        return jnp.concatenate([(weights[..., None] * summands).sum(1), atoms[:, None]], 1)
 
     def over_intervals(self, controls: Array) -> Array:
         return self.pieces(controls).sum(1)

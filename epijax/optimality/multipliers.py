@@ -2,10 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..configuration import is_double
 from ..integrate.rollout import Rollout
+from ..integrate.step import ControlInterval
+from ..ipm.dates import nearest_to_switches
 from ..ipm.solve import KKTPoint
 from ..ipm.transcription import Transcription
 from ..model.problem import Problem
@@ -43,16 +47,23 @@ class Multipliers(NamedTuple):
             return np.where(active, y / size, 0)
 
         columns = list(map(_key, model.path_parts))
-        atoms = np.zeros((2, steps, len(columns)))
+        # Each inequality of a step is imposed at its end, its start, or nearest to a chosen date.
+        nodes, dates = nodes[: steps + 1], _nearest_to_dates(problem, optimum, steps)
+        places = [nodes[1:]] * len(ocp.monitored)
+        places += [nodes[:-1]] * (len(ocp.inequalities) - len(places))
+        places += [date for date in dates for _ in ocp.monitored]
+        cut = np.union1d(nodes, dates)
+        atoms = np.zeros((2, len(cut) - 1, len(columns)))
         for k, part in enumerate((*ocp.inequalities, *ocp.monitored * len(ocp.dates))):
             density = unscaled(optimum.multipliers.steps[:steps, k], sizes[_key(part)])
-            side, column = int(k < len(ocp.monitored)), columns.index(_key(part))
-            atoms[side, :, column] += lengths[:steps] * density
-        final, each = [], iter(optimum.multipliers.final)
+            side = (places[k] > nodes[:-1]).astype(int)
+            where = (side, np.searchsorted(cut, places[k]) - side, columns.index(_key(part)))
+            np.add.at(atoms, where, lengths[:steps] * density)
+        final, each = [], iter(np.asarray(optimum.multipliers.final))
         for constraint in (own for own in model.constraints if own.kind != "path"):
-            y = [unscaled(next(each), sizes[_key(constraint)]) for _ in constraint.sides]
-            final.append(y[0] - y[1] if constraint.is_equality else sum(y))
-        return cls(nodes[: steps + 1], atoms[0], atoms[1], np.array(final, float))
+            y, size = np.array([next(each) for _ in constraint.sides]), sizes[_key(constraint)]
+            final.append((y[0] - y[1]) / size if constraint.is_equality else sum(unscaled(y, size)))
+        return cls(cut, atoms[0], atoms[1], np.array(final, float))
 
     def on(self, nodes: np.ndarray) -> "Multipliers":
         """The same atoms on a finer mesh, each at the node nearest to its own."""
@@ -61,6 +72,27 @@ class Multipliers(NamedTuple):
         np.add.at(atoms[0], np.minimum(places[:-1], len(nodes) - 2), self.at_start)
         np.add.at(atoms[1], np.maximum(places[1:] - 1, 0), self.at_end)
         return Multipliers(nodes, atoms[0], atoms[1], self.final)
+
+
+def _nearest_to_dates(problem: Problem, optimum: KKTPoint, steps: int) -> np.ndarray:
+    """(chosen dates, steps): each step's nearest point, as a fraction of the horizon."""
+    ocp, model = Transcription.of(problem), problem.model
+    nodes = np.asarray(optimum.mesh.nodes)[: steps + 1]
+    if not ocp.dates:
+        return np.zeros((0, steps), nodes.dtype)
+    once = optimum.decisions[0, ocp.sizes.controls + ocp.sizes.epigraph :]
+    end = once[-1] if problem.free_horizon else problem.horizon
+    chosen = problem.parameters | dict(zip(model.decisions, once, strict=False))
+    parameters = model.prepare(chosen | model.first_previous(chosen))
+    controls, state = (model.pack(jnp.ones(len(own))) for own in (model.controls, ocp.carried))
+
+    def share(start: Any, length: Any) -> Any:
+        interval = ControlInterval(model, ocp.carried, parameters, controls, start, length)
+        return nearest_to_switches(interval, state, ocp.dates) / length
+
+    shares = np.asarray(jax.vmap(share)(nodes[:-1] * end, np.diff(nodes) * end)).T
+    inside = np.where(shares < 1e-4, nodes[:-1], nodes[:-1] + shares * np.diff(nodes))
+    return np.where(shares > 1 - 1e-4, nodes[1:], inside)
 
 
 def _key(part: Constraint | CostTerm) -> tuple[str, str]:

@@ -19,6 +19,8 @@ _TINTS = {
     "interior": "#FBF3C9",
     "singular": "#EBD3E2",
     "boundary": "#F8D9C4",
+    "rising": "#D3EDE3",
+    "falling": "#DDD9F0",
     "indifferent": "#E8E8E8",
 }
 

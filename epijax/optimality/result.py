@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 from ..model.lie_brackets import singular_terms
+from ..model.policy import looking_back
 from ..results.base import BaseResult
 from ..status import TOLERANCE, Status
-from .arcs import Arc, describe, find_arcs
+from .arcs import Arc, find_arcs
 from .classification import bounds_of
 from .conditions import Conditions
 from .hamiltonian import final_constraints, running_parts
 from .multipliers import degenerate_constraints
+from .words import describe_plan
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,7 +85,10 @@ class PontryaginReport(BaseResult):
 
     @property
     def shadow_prices(self) -> dict[str, float]:
-        """What relaxing each constraint's bound by one unit would save, to first order."""
+        """What relaxing each constraint's bound by one unit would save, to first order.
+
+        For an equation, it is what raising the right side would save, and may be negative.
+        """
         found = {name: float(sums[-1]) for name, sums in self.multipliers.items()}
         problem, run, multipliers = self._conditions[:3]
         final = zip(final_constraints(problem), multipliers.final, strict=True)
@@ -97,11 +102,9 @@ class PontryaginReport(BaseResult):
         return {name: find_arcs(self._conditions, k) for k, name in names}
 
     def describe(self) -> str:
-        """The arcs in words, a line for each control."""
-        lines = [describe(self._conditions, k, arcs) for k, arcs in enumerate(self.arcs.values())]
-        if self._conditions.problem.free_horizon:
-            lines.append(f"The plan ends at t = {self.time[-1]:.6g}.")
-        return "\n".join(lines)
+        """The plan in words, a line for each control and each decision."""
+        found = self._conditions
+        return describe_plan(found.problem, found.run, self.arcs, found)
 
     @functools.cached_property
     def singular(self) -> dict[str, dict[str, np.ndarray]]:
@@ -125,7 +128,8 @@ class PontryaginReport(BaseResult):
         """The optimality gap, relative to the cost.
 
         It is ∫ (H - min H) dt, plus the complementary-slackness residual, plus the transversality
-        residual if the horizon is free.
+        residual if the horizon is free. With decisions or `previous`, it is at least what the
+        optimum that is found from the plan saves.
         """
         return float(sum(self._gaps.values()))
 
@@ -180,15 +184,18 @@ class PontryaginReport(BaseResult):
         conditions = self._conditions
         problem, samples = conditions.problem, conditions.samples
 
-        def at(t: Any, *vectors: Any) -> Any:
+        def at(previous: Any, t: Any, *vectors: Any) -> Any:
             x, costates, u = map(tuple, vectors)
             return singular_terms(
-                *(problem.model, name, problem.parameters, t, x, costates, u),
+                *(problem.model, name, problem.parameters | previous, t, x, costates, u),
                 extra=lambda scope: running_parts(problem, conditions.multipliers.final, scope)[1],
             )
 
         series = (samples.time, samples.states, samples.costates, samples.controls)
-        return jax.jit(jax.vmap(at))(*map(_at_nodes, series))
+        time, rows = conditions.time, np.append(conditions.interval, conditions.interval[-1])
+        before = looking_back(problem, time, conditions.run.controls, time[-1] / problem.intervals)
+        previous = {key: values[rows] for key, values in before.items()}
+        return jax.jit(jax.vmap(at))(previous, *map(_at_nodes, series))
 
     @functools.cached_property
     def _gaps(self) -> dict[str, float]:
@@ -207,6 +214,7 @@ class PontryaginReport(BaseResult):
             transversality = abs(found.horizon_gradient * (aim - run.time[-1]))
         minimum = np.sum(found.intervals.gap)
         gaps = {"minimum": minimum, "slackness": slackness, "transversality": transversality}
+        gaps["nearby"] = max(found.saving - sum(gaps.values()), 0)
         size = found.size or float(np.sum(found.intervals.influence)) or 1.0
         return {name: float(gap / size) for name, gap in gaps.items()}
 
@@ -230,6 +238,7 @@ class PontryaginReport(BaseResult):
                 "minimum": f"its controls do not minimise H, most of all {self._worst_times()}",
                 "slackness": "a constraint with a positive multiplier is not active",
                 "transversality": f"it should end {when}",
+                "nearby": "optimize finds a cheaper plan from it",
             }
             cause = wording[max(gaps, key=lambda name: gaps[name])]
             failures.append(f"{cause} (a gap of {self.gap:.3g} times its cost)")
