@@ -8,6 +8,7 @@ import numpy as np
 
 from ..io.output import OutputFolder
 from ..results.base import is_batch
+from ..results.choices import decided
 from ..results.grouped import merged, stacked, tightest
 from ..results.result import Result
 from ..status import TOLERANCE
@@ -68,13 +69,21 @@ def report_result(
 def _fields(result: Result) -> dict[str, Any]:
     fields = {name: getattr(result, name) for name in ("status", "message", "cost", "terms")}
     fields |= {name: getattr(result.trajectory, name) for name in ("time", "states", "controls")}
-    return fields | {"max_violation": result.max_violation, "violations": result.violations}
+    fields |= {"max_violation": result.max_violation, "violations": result.violations}
+    return fields | _choices(result)
+
+
+def _choices(result: Result | SweepDataset) -> dict[str, Any]:
+    """The decisions and the relaxed cost, where the result has them."""
+    decisions, relaxed = getattr(result, "decisions", {}), getattr(result, "relaxed_cost", None)
+    found = {"decisions": decisions} if decisions else {}
+    return found if relaxed is None else found | {"relaxed_cost": relaxed}
 
 
 def _sweep_fields(result: Result | SweepDataset) -> dict[str, Any]:
     names = ("cost", "terms", "max_violation", "violations", "scenarios")
     kept = {name: getattr(result, name) for name in names if hasattr(result, name)}
-    return {"status": result.status, "message": failure_messages(result), **kept}
+    return {"status": result.status, "message": failure_messages(result), **kept} | _choices(result)
 
 
 def plain(value: Any) -> Any:
@@ -98,7 +107,10 @@ def _save(result: Any, folder: OutputFolder) -> None:
         folder.table("trajectory", result.to_dataframe())
         rows = [("status", "", result.status), ("message", "", result.message)]
         rows.append(("cost", "", float(result.cost)))
-        for kind, values in (("term", result.terms), ("violation", result.violations)):
+        if result.relaxed_cost is not None:
+            rows.append(("relaxed_cost", "", float(result.relaxed_cost)))
+        parts = {"term": result.terms, "violation": result.violations, "decision": result.decisions}
+        for kind, values in parts.items():
             rows += [(kind, name, float(value)) for name, value in values.items()]
         folder.table("summary", pd.DataFrame(rows, columns=["quantity", "name", "value"]))
     if isinstance(result, Result):  # a `SweepDataset` has no figures
@@ -112,12 +124,23 @@ def _summarise(result: Result) -> None:
     if result.status == "invalid":
         return
     terms = [(name, float(value)) for name, value in result.terms.items()]
-    show_table(("cost", "value"), [*terms, ("total", float(result.cost))])
+    terms.append(("total", float(result.cost)))
+    if result.relaxed_cost is not None:
+        terms.append(("without the levels", float(result.relaxed_cost)))
+    show_table(("cost", "value"), terms)
     model, violations = result.problem.model, result.violations
+    equations = {constraint.name for constraint in model.constraints if constraint.is_equality}
+    shown = [(name, float(violations[name])) for name in tightest(model, violations)]
     show_table(
         ("constraint", "slack, relative to its bound"),
-        [(name, f"{-float(violations[name]):z.2%}") for name in tightest(model, violations)],
+        [(name, f"{-share:z.2%}") for name, share in shown if name not in equations],
     )
+    show_table(
+        ("equation", "miss, relative to its target"),
+        [(name, f"{share:z.2%}") for name, share in shown if name in equations],
+    )
+    if model.decisions:
+        say("\n" + "\n".join(decision.stated() for decision in decided(result.problem)))
     trajectory, rows = result.trajectory, []
     time = np.asarray(trajectory.time)
     whole = merged(model, trajectory.states) | merged(model, trajectory.controls, mean=True)
@@ -152,9 +175,13 @@ def _summarise_sweep(result: Result | SweepDataset) -> None:
     if ok.any():
         title = "cost" if ok.all() else "cost, without failures"
         costs = [*getattr(result, "terms", {}).items(), ("total", result.cost)]
-        rows = [(name, *np.percentile(np.asarray(x)[ok], [0, 5, 50, 95, 100])) for name, x in costs]
-        show_table((title, "least", "5%", "median", "95%", "most"), rows)
-    if "ok" in statuses:  # simulations, which may violate constraints
+        choices = _choices(result)
+        if "relaxed_cost" in choices:
+            costs.append(("without the levels", choices["relaxed_cost"]))
+        for heading, named in ((title, costs), ("decision", choices.get("decisions", {}).items())):
+            spread = [(n, *np.percentile(np.asarray(x)[ok], [0, 5, 50, 95, 100])) for n, x in named]
+            show_table((heading, "least", "5%", "median", "95%", "most"), spread)
+    if "ok" in statuses and "relaxed_cost" not in _choices(result):  # simulations may violate
         violations = getattr(result, "violations", {}).items()
         rows = [(name, str(np.sum(np.asarray(x)[ok] > TOLERANCE))) for name, x in violations]
         show_table(("constraint", "scenarios that violate it"), rows)

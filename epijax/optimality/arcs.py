@@ -27,9 +27,9 @@ class Arc(NamedTuple):
     """A time interval on which a control follows one rule.
 
     `kind` is "lower" or "upper" (on that bound), "interior" (where dH/du = 0), "singular" (the
-    same, for a control that enters linearly), "boundary" (a constraint or a peak is active), "rising"
-    or "falling" (as fast as a limit on change allows), or "indifferent" (the control changes
-    nothing). A control with levels has an arc for each stay at one.
+    same, for a control that enters linearly), "boundary" (a constraint or a peak is active),
+    "rising" or "falling" (as fast as a limit on change allows), or "indifferent" (the control
+    changes nothing). A control with levels has an arc for each stay at one.
     """
 
     kind: str

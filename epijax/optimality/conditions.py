@@ -19,7 +19,14 @@ from ..integrate.solvers import ROSENBROCK
 from ..integrate.stiffness import is_stiff
 from ..model.problem import Problem, as_floats, with_decisions
 from ..runtime.fused import Fused
-from .hamiltonian import AdjointMesh, Hamiltonian, control_interval, prepared, previous_on_steps, solve_adjoint
+from .hamiltonian import (
+    AdjointMesh,
+    Hamiltonian,
+    control_interval,
+    prepared,
+    previous_on_steps,
+    solve_adjoint,
+)
 from .multipliers import Multipliers
 
 _MAX_STEPS, _GRADED = 2**17, (0.0, 1e-3, 0.03, 0.97, 0.999)
@@ -72,7 +79,11 @@ class Conditions(NamedTuple):
 
 
 def adjoint_mesh(
-    run: Rollout, multipliers: Multipliers, pieces: int, cuts: tuple[float, ...] = (0.0,), lag: float | None = None
+    run: Rollout,
+    multipliers: Multipliers,
+    pieces: int,
+    cuts: tuple[float, ...] = (0.0,),
+    lag: float | None = None,
 ) -> tuple[AdjointMesh, Multipliers, np.ndarray]:
     """Cut the plan at its own times and the multipliers' nodes, and each part into `pieces` steps.
 
@@ -111,7 +122,9 @@ def evaluate_conditions(
 ) -> Conditions:
     """Follow a run on steps fine enough to reproduce its states and cost."""
     run, count = jax.tree.map(np.asarray, run), len(run.time) - 1
-    problem = with_decisions(problem, dict(zip(problem.model.decisions, run.decisions, strict=False)))
+    problem = with_decisions(
+        problem, dict(zip(problem.model.decisions, run.decisions, strict=False))
+    )
     pairs = zip(run.terms, problem.model.terms, strict=True)
     cost = sum(value for value, term in pairs if term.kind != "peak")
     last = np.array([state[-1] for state in run.states])

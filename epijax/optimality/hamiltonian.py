@@ -198,7 +198,7 @@ class Hamiltonian(NamedTuple):
         return jnp.repeat(controls[self.mesh.interval][:, None], 3, 1)
 
     def pieces(self, controls: Array) -> Array:
-        """The integral of each summand, with the atoms as one more, under the interval that acts."""
+        """The integral of each summand that an interval acts on, with the atoms as one more."""
         mesh, plan, count = self.mesh, self.adjoint.controls, len(controls)
         own = jax.ops.segment_sum(self._on_steps(controls, plan), mesh.interval, count)
         if not self.problem.model.lagged:

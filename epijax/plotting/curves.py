@@ -1,17 +1,19 @@
 """The numbers behind a plan's figures: smooth curves, constraints and the baseline."""
 
+import dataclasses
 import math
-from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..integrate.rollout import along
 from ..model.control_bounds import control_settings
-from ..model.model import Scope
+from ..model.model import Model, Scope
+from ..model.policy import looking_back
 from ..model.problem import Problem, with_fields
 from ..model.specs import Constraint
 from ..results.base import concrete
+from ..results.choices import levels_of
 from ..results.grouped import tightest
 from ..results.result import Result, rollout_of
 from ..simulation.api import simulate
@@ -26,7 +28,8 @@ def smooth(result: Result) -> Result:
     if result.problem.intervals >= _COARSE or result.status in ("invalid", "inaccurate"):
         return result
     replay = concrete(simulate(_finer(result.problem), result.policy))
-    return replay if replay.ok else result
+    # On the original grid, `previous` looks back as far as it did.
+    return dataclasses.replace(replay, problem=result.problem) if replay.ok else result
 
 
 def no_intervention(result: Result) -> Result | None:
@@ -39,6 +42,26 @@ def no_intervention(result: Result) -> Result | None:
     # Given the rest values as a policy, this shares its compiled program with `smooth`.
     run = concrete(simulate(_finer(problem), rests))
     return run if run.ok else None
+
+
+def baseline_label(model: Model) -> str:
+    """Decisions have no rest value, so the baseline keeps them."""
+    return "controls at rest" if model.decisions else "no intervention"
+
+
+def shared_levels(problem: Problem, name: str) -> np.ndarray | None:
+    """The levels of a control, if it has the same ones in every group and every scenario."""
+    pieces = problem.model.pieces_of(name)
+    if pieces[0] not in {spec.name for spec in problem.model.level_specs}:
+        return None
+    levels = levels_of(problem)
+    rows = np.reshape([levels[piece] for piece in pieces], (-1, levels[pieces[0]].shape[-1]))
+    return rows[0] if (rows == rows[0]).all() else None
+
+
+def is_limit_on_change(model: Model, constraint: Constraint) -> bool:
+    read = model.inputs([*constraint.quantity.names, *constraint.bound.names])
+    return constraint.kind == "path" and not read.isdisjoint(model.previous_names)
 
 
 def tidy_controls(result: Result) -> dict[str, np.ndarray]:
@@ -57,16 +80,15 @@ def both_sides(constraint: Constraint, scope: Scope) -> tuple[Any, Any]:
 
 def constraint_curves(result: Result, constraint: Constraint) -> tuple[np.ndarray, ...]:
     """Times, quantity and bound, at both ends of each control interval, since controls jump."""
-    trajectory = result.trajectory
+    problem, run = result.problem, rollout_of(result)
+    previous = looking_back(problem, run.time, run.controls, run.time[-1] / problem.intervals)
+    time, states = jax.tree.map(lambda x: np.repeat(x, 2)[1:-1], (run.time, run.states))
+    held = jax.tree.map(lambda u: np.repeat(u, 2), (run.controls, previous))
 
-    def ends(values: Any) -> Any:
-        return np.repeat(values, 2)[1:-1]
+    def at(t: Any, x: Any, u: Any, before: Any) -> tuple[Any, Any]:
+        return both_sides(constraint, problem.model.scope(problem.parameters | before, t, x, u))
 
-    time = ends(trajectory.time)
-    held: Any = [np.repeat(u, 2)[:-1] for u in trajectory.controls.values()]
-    states = [ends(x) for x in rollout_of(result).states]
-    sides = along(result.problem, partial(both_sides, constraint), time, states, held)
-    quantity, bound = map(np.asarray, sides)
+    quantity, bound = map(np.asarray, jax.vmap(at)(time, states, *held))
     if constraint.kind == "integral":
         areas = np.diff(time) * (quantity[1:] + quantity[:-1]) / 2
         quantity = np.concatenate([[0], np.cumsum(areas)])

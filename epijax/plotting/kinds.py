@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError, suggest
 from ..results.base import concrete, is_batch, varied
-from ..results.result import Result
+from ..results.result import Result, is_optimized
 from .ages import ages
 from .page import Page
 from .plan import controls, costs, overview, states
@@ -25,6 +25,7 @@ _SINGLE: Kinds = {
     "ages": ages,
 }
 _BATCHED: Kinds = {"fan": fan, "heatmap": heatmap}
+_MOST_MAPS = 8  # of decisions
 
 
 def plot(result: Result, kind: str | None = None, **options: Any) -> Figure:
@@ -55,7 +56,9 @@ def figures(result: Result) -> dict[str, Figure]:
     """Every figure that suits `result`, by file stem. They need no screen and no closing."""
     result = concrete(result)
     model, kinds = result.problem.model, _BATCHED if is_batch(result) else _SINGLE
-    differ = any(np.unique(v[np.isfinite(v)]).size > 1 for v in varied(result).values())
+    chosen = model.decisions if is_optimized(result) else ()
+    inputs = (values for name, values in varied(result).items() if name not in chosen)
+    differ = any(np.unique(v[np.isfinite(v)]).size > 1 for v in inputs)
     suits = {
         "overview": model.controls or model.terms,
         "controls": model.controls,
@@ -63,4 +66,8 @@ def figures(result: Result) -> dict[str, Figure]:
         "ages": model.age_grids,
         "heatmap": differ and (model.terms or model.constraints),
     }
-    return {kind: page(result).draw(Figure) for kind, page in kinds.items() if suits.get(kind, 1)}
+    pages = {kind: page(result) for kind, page in kinds.items() if suits.get(kind, 1)}
+    if "heatmap" in pages and is_optimized(result):
+        for name in model.decisions[:_MOST_MAPS]:
+            pages[f"heatmap-{name}"] = heatmap(result, f"decision.{name}")
+    return {stem: page.draw(Figure) for stem, page in pages.items()}

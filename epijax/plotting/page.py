@@ -1,6 +1,7 @@
 """The layout and look that all figures share. Nothing here touches Matplotlib's settings."""
 
 import dataclasses
+import itertools
 import math
 import textwrap
 from collections.abc import Callable, Sequence
@@ -18,6 +19,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..checks import check_int
 from ..model.problem import Problem
+from ..results.choices import level_names
 from .dates import show_dates
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -45,6 +47,7 @@ class Page:
         panel_size: The width of the figure and the height of each row, in inches.
         wide_last: Whether the last panel takes the rest of its row.
         dated: The problem whose start date, if it has one, labels the time axes.
+        marks: Times to mark on every time axis, by their labels in the legend.
     """
 
     panels: Sequence[Panel]
@@ -53,6 +56,7 @@ class Page:
     panel_size: tuple[float, float] | None = None
     wide_last: bool = False
     dated: Problem | None = None
+    marks: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def draw(
         self,
@@ -82,6 +86,8 @@ class Page:
             axes = figure.add_subplot(grid[row, column:stop])
             _style(axes)
             panel(axes)
+            if axes.get_xlabel() == _TIME:
+                _mark_times(axes, self.marks)
             if self.dated is not None and axes.get_xlabel() == _TIME:
                 show_dates(axes, self.dated)
         if heading:
@@ -93,6 +99,14 @@ class Page:
         if entries := {str(artist.get_gid()): artist for artist in keyed}:
             add_legend(figure, entries, loc="outside lower center", ncols=int(width / 1.3) or 1)
         return figure
+
+
+def _mark_times(axes: Axes, marks: dict[str, float]) -> None:
+    low, high = axes.get_xlim()
+    looks = itertools.cycle(itertools.product([PURPLE, ORANGE, "black"], ["-.", ":"]))
+    for (label, time), (color, dashes) in zip(marks.items(), looks, strict=False):
+        if low <= time <= high:
+            axes.axvline(time, color=color, linestyle=dashes, linewidth=1, zorder=1.8, gid=label)
 
 
 def set_title(axes: Axes, text: str) -> None:
@@ -153,6 +167,18 @@ def shade_beyond(axes: Axes, time: np.ndarray, bound: np.ndarray, sign: int) -> 
     axes.plot(time, bound, gid="constraint", zorder=3, **CONSTRAINT_STYLE)
     edge = high if sign > 0 else low
     axes.fill_between(time, bound, edge, color="#FCF2EB", linewidth=0, zorder=0)
+
+
+def label_levels(axes: Axes, levels: np.ndarray) -> None:
+    """Put a control's levels on the vertical axis, leaving out the labels that would overlap."""
+    names, shown = level_names(levels), [0]
+    for k in range(1, len(levels)):
+        if levels[k] - levels[shown[-1]] >= 0.09 * np.ptp(levels):
+            shown.append(k)
+    fit_height(axes, levels, zero=False)
+    axes.set_yticks(levels[shown], [names[k] for k in shown], **PLAIN)
+    axes.grid(axis="y", color="#E4E4E4", linewidth=0.6)
+    axes.set_axisbelow(True)
 
 
 def number(value: float, digits: int = 3, beside: float = 0.0) -> str:

@@ -1,6 +1,7 @@
 """Figures of one scenario: states with their constraints, controls, and costs.
 
 The baseline is the run with no intervention, in which every control stays at its rest value.
+Decisions are stated above the panels, and those that are dates are marked in them.
 """
 
 from functools import partial
@@ -13,6 +14,7 @@ from ..errors import InputError
 from ..model.control_bounds import control_settings
 from ..model.model import base_name
 from ..model.specs import Constraint
+from ..results.choices import decided
 from ..results.grouped import merged, stacked
 from ..results.result import Result, is_optimized
 from ..results.trajectory import held_to_end
@@ -20,7 +22,7 @@ from . import curves, page
 from .groups import LINES, draw_groups
 from .page import BLUE, GREEN, GREY, PLAIN, RED, Page, Panel, fit_height, set_title
 
-_BASELINE = "no intervention"
+_MOST_DECISIONS = 8
 _FAILURES = {
     "infeasible": "Infeasible: no plan found satisfies every constraint. This is the closest.",
     "not_converged": "Not converged: this is the optimiser's last plan, not an optimum.",
@@ -69,7 +71,12 @@ def _page(result: Result, panels: list[Panel], **layout: Any) -> Page:
     # An optimal plan satisfies its constraints to whatever tolerance its user chose.
     if result.status not in ("optimal", "invalid") and (names := curves.violated_names(result)):
         note = f"{note} It violates {names}." if note else f"This run violates {names}."
-    return Page(panels, note, alarm=bool(note), dated=result.problem, **layout)
+    taken = [] if result.status == "invalid" else decided(result.problem)
+    stated = [decision.stated(4) for decision in taken[:_MOST_DECISIONS]]
+    stated += [f"and {len(taken) - len(stated)} more"] * (len(taken) > len(stated))
+    text = f"{note} Decisions: {', '.join(stated)}.".strip() if stated else note
+    marks = {one.name: one.time for one in taken[:_MOST_DECISIONS] if one.time is not None}
+    return Page(panels, text, alarm=bool(note), dated=result.problem, marks=marks, **layout)
 
 
 def _state_panels(
@@ -84,7 +91,12 @@ def _state_panels(
     sets = [names for names in _by_size(result) if len(names) > 1 or names[0] not in capped]
     beside = baseline if compare_states else None
     panels: list[Panel] = [partial(_draw_states, result, beside, names) for names in sets]
-    return panels + [partial(_draw_constraint, result, baseline, c) for c in constraints]
+    return panels + [
+        partial(_draw_changes, result, c)
+        if curves.is_limit_on_change(result.problem.model, c)
+        else partial(_draw_constraint, result, baseline, c)
+        for c in constraints
+    ]
 
 
 def _group_panels(result: Result) -> list[Panel]:
@@ -99,6 +111,10 @@ def _group_panels(result: Result) -> list[Panel]:
         partial(draw_groups, f"{name}, share of each group", groups, trajectory.time, x / sizes)
         for name, x in parts.items()
     ]
+
+
+def _label(result: Result) -> str:
+    return curves.baseline_label(result.problem.model)
 
 
 def _totals(result: Result) -> dict[str, np.ndarray]:
@@ -133,7 +149,7 @@ def _draw_states(result: Result, baseline: Result | None, names: list[str], axes
         shown += [uncontrolled[name] for name in names]
         for name, (_, dashes) in zip(names, LINES, strict=False):
             style: Any = {"color": GREY, "linestyle": dashes, "linewidth": 1, "zorder": 1.5}
-            axes.plot(baseline.trajectory.time, uncontrolled[name], gid=_BASELINE, **style)
+            axes.plot(baseline.trajectory.time, uncontrolled[name], gid=_label(result), **style)
     fit_height(axes, *shown)
     page.time_axis(axes, time)
     if len(names) == 1:
@@ -153,13 +169,17 @@ def _draw_constraint(
     shown = np.append(quantity, bound if constraint.kind == "path" else bound[-1])
     if baseline is not None:
         times, values, _ = curves.constraint_curves(baseline, constraint)
-        axes.plot(times, values, color=GREY, linewidth=1, zorder=1.5, gid=_BASELINE)
+        axes.plot(times, values, color=GREY, linewidth=1, zorder=1.5, gid=_label(result))
         # The baseline runs off the panel where it would flatten the plan.
         if np.ptp(both := np.append(shown, values)) <= 2 * np.ptp(shown):
             shown = both
     fit_height(axes, shown)
     if constraint.kind == "path":
         page.shade_beyond(axes, time, bound, constraint.sign)
+    elif constraint.is_equality:
+        axes.axhline(bound[-1], color=RED, linestyle=":", linewidth=0.8, zorder=1.6)
+        ring: Any = {"markerfacecolor": "none", "markersize": 8, "clip_on": False}
+        axes.plot(time[-1], bound[-1], "o", color=RED, gid="target", **ring)
     else:
         # The triangle points to the feasible side.
         marker = "v" if constraint.sign > 0 else "^"
@@ -171,6 +191,19 @@ def _draw_constraint(
     set_title(axes, curves.constraint_title(constraint))
 
 
+def _draw_changes(result: Result, constraint: Constraint, axes: Axes) -> None:
+    """A limit on change. Under `abs`, the change keeps its sign and has a bound on each side."""
+    time, change, bound = curves.constraint_curves(result, constraint.sides[0])
+    bounds = {constraint.sign: bound} | ({-1: -bound} if len(constraint.sides) > 1 else {})
+    axes.plot(time, change, color=BLUE, label=constraint.name)
+    axes.axhline(0, color="black", linewidth=0.5, zorder=1.5)
+    fit_height(axes, change, *bounds.values(), 0.0, zero=False)
+    for sign, line in bounds.items():
+        page.shade_beyond(axes, time, line, sign)
+    page.time_axis(axes, time)
+    set_title(axes, curves.constraint_title(constraint))
+
+
 def _control_panels(result: Result) -> list[Panel]:
     lows, highs = (control_settings(result.problem, which).tolist() for which in ("min", "max"))
     model, time = result.problem.model, result.trajectory.time
@@ -178,10 +211,24 @@ def _control_panels(result: Result) -> list[Panel]:
     panels: dict[str, Panel] = {}
     for name, low, high in zip(model.controls, lows, highs, strict=True):
         if (stem := base_name(name)) in own:
-            panels[stem] = partial(draw_groups, f"control {stem}", model.groups, time, own[stem])
+            drawn = (f"control {stem}", model.groups, time, own[stem])
+            levels = curves.shared_levels(result.problem, stem)
+            panels[stem] = partial(draw_groups, *drawn, levels=levels)
+        elif (levels := curves.shared_levels(result.problem, name)) is not None:
+            panels[name] = partial(_draw_tiers, result, name, levels)
         else:
             panels[name] = partial(_draw_control, result, name, low, high)
     return list(panels.values())
+
+
+def _draw_tiers(result: Result, name: str, levels: np.ndarray, axes: Axes) -> None:
+    time, values = np.asarray(result.trajectory.time), held_to_end(result.trajectory[name])
+    axes.step(time, values, where="post", color=GREEN, label=name)
+    axes.fill_between(time, values, levels[0], step="post", color="#D3EDE3", linewidth=0)
+    page.label_levels(axes, levels)
+    fit_height(axes, values, levels, zero=False)
+    page.time_axis(axes, time)
+    set_title(axes, f"control {name}")
 
 
 def _draw_control(result: Result, name: str, low: float, high: float, axes: Axes) -> None:
@@ -200,7 +247,7 @@ def _draw_control(result: Result, name: str, low: float, high: float, axes: Axes
 
 def _draw_costs(result: Result, baseline: Result | None, axes: Axes) -> None:
     runs = [(result, "plan" if is_optimized(result) else "this run", BLUE)]
-    runs += [] if baseline is None else [(baseline, _BASELINE, GREY)]
+    runs += [] if baseline is None else [(baseline, _label(result), GREY)]
     names = [*result.terms, "total"] if len(result.terms) > 1 else list(result.terms)
     rows, height = np.arange(len(names)), 0.76 / len(runs)
     for k, (run, label, color) in enumerate(runs):
@@ -222,5 +269,5 @@ def _draw_costs(result: Result, baseline: Result | None, axes: Axes) -> None:
         if not np.isclose(end := baseline.trajectory.time[-1], result.trajectory.time[-1]):
             notes.insert(0, f"lasts until time {page.number(float(end))}")
         if notes:
-            note = page.fill(f"No intervention: {' and '.join(notes)}.", axes)
+            note = page.fill(f"{_label(result).capitalize()}: {' and '.join(notes)}.", axes)
             axes.set_xlabel(note, size=8, style="italic", **PLAIN)

@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize, to_rgb
 
 from ..errors import InputError, suggest
+from ..model.model import base_name
 from ..model.specs import Constraint
 from ..results.base import varied
 from ..results.grouped import stacked
@@ -21,15 +22,17 @@ from ..results.result import Result, is_optimized, rollout_of
 from ..results.trajectory import evaluate, held_to_end, shared_time
 from ..status import TOLERANCE
 from . import page
-from .curves import both_sides, constraint_title, shown_constraints, tidy_controls
+from .curves import both_sides, constraint_title, shared_levels, shown_constraints, tidy_controls
 from .groups import draw_groups
 from .page import BLUE, PLAIN, RED, Page, Panel
+
+_MOST_DECISIONS = 8
 
 
 def fan(
     result: Result, names: Sequence[str] | None = None, bands: Sequence[float] = (0.5, 0.9)
 ) -> Page:
-    """A panel for each of `names`, or else for each compartment, control and path constraint.
+    """A panel for each of `names`, or else for each compartment, control, decision and constraint.
 
     Only the scenarios that succeeded count. Compartments are summed over any groups, and a control
     that each group has is drawn as one median for each group.
@@ -43,10 +46,13 @@ def fan(
     chart = _FanChart(runs, sorted(np.atleast_1d(bands), reverse=True))
     base, controls = model.base, tidy_controls(runs)
     chosen = [names] if isinstance(names, str) else names or (*base.compartments, *base.controls)
+    chosen = [*chosen, *(() if names else model.decisions[:_MOST_DECISIONS])]
     own = stacked(model, controls)
     panels: list[Panel] = [
         partial(chart.medians, name, own[name])
         if name in own
+        else partial(_draw_histogram, name, runs.decisions[name])
+        if name in model.decisions
         else partial(chart.series, name, controls.get(name, runs.trajectory[name]))
         for name in chosen
     ]
@@ -61,6 +67,17 @@ def fan(
     if np.ptp(runs.trajectory.time[:, -1]) > 0:
         notes.append("Each time shows the scenarios that have not yet ended.")
     return Page(panels, " ".join(filter(None, notes)), dated=runs.problem)
+
+
+def _draw_histogram(name: str, values: np.ndarray, axes: Axes) -> None:
+    # Without a least width, round-off would be spread over the panel.
+    spare = max(0.01 * np.max(np.abs(values)) - np.ptp(values), 0) / 2
+    span = (np.min(values) - spare, np.max(values) + spare)
+    axes.hist(values, int(np.clip(np.sqrt(len(values)), 9, 40)), span, color=page.GREEN, rwidth=0.9)
+    axes.locator_params(axis="y", integer=True)
+    axes.locator_params(axis="x", nbins=4)
+    axes.set_ylabel("scenarios", size=8)
+    page.set_title(axes, f"decision {name}")
 
 
 def _left_out(result: Result) -> str:
@@ -82,13 +99,24 @@ class _FanChart:
     def series(self, name: str, values: Any, axes: Axes) -> None:
         held = name in self._runs.problem.model.controls
         values = held_to_end(values) if held else np.asarray(values)
-        page.fit_height(axes, self._draw_quantiles(axes, values, held))
+        page.fit_height(axes, self._draw_quantiles(axes, values, held, self._method(name)))
+        if held and (levels := shared_levels(self._runs.problem, name)) is not None:
+            page.label_levels(axes, levels)
         page.set_title(axes, f"control {name}" if held else name)
 
     def medians(self, name: str, values: np.ndarray, axes: Axes) -> None:
         rows = [self._on_one_grid(held_to_end(u), True) for u in values]
-        groups, medians = self._runs.problem.model.groups, np.nanmedian(rows, axis=1)
-        draw_groups(f"control {name}, median", groups, self._time, medians[:, :-1], axes)
+        problem, medians = (
+            self._runs.problem,
+            np.nanquantile(rows, 0.5, 1, method=self._method(name)),
+        )
+        drawn = (problem.model.groups, self._time, medians[:, :-1], axes)
+        draw_groups(f"control {name}, median", *drawn, shared_levels(problem, name))
+
+    def _method(self, name: str) -> Any:
+        """A quantile of a control with levels is one of them."""
+        has_levels = base_name(name) in {s.name for s in self._runs.problem.model.base.level_specs}
+        return "nearest" if has_levels else "linear"
 
     def constraint(self, constraint: Constraint, axes: Axes) -> None:
         problem = self._runs.problem
@@ -111,10 +139,12 @@ class _FanChart:
         page.shade_beyond(axes, self._time, line, constraint.sign)
         page.set_title(axes, constraint_title(constraint))
 
-    def _draw_quantiles(self, axes: Axes, values: np.ndarray, held: bool) -> np.ndarray:
+    def _draw_quantiles(
+        self, axes: Axes, values: np.ndarray, held: bool, method: Any = "linear"
+    ) -> np.ndarray:
         """Draw the bands and the median, and return the quantiles behind them."""
         levels = [0.5, *((1 + side * coverage) / 2 for coverage in self._bands for side in (-1, 1))]
-        quantiles = np.nanquantile(self._on_one_grid(values, held), levels, axis=0)
+        quantiles = np.nanquantile(self._on_one_grid(values, held), levels, 0, method=method)
         time, step = self._time, "post" if held else None
         style = "steps-post" if held else "default"
         axes.plot(time, quantiles[0], color=BLUE, drawstyle=style, gid="median")
@@ -159,6 +189,8 @@ def heatmap(
     if x is not None and x == y:
         raise InputError(f"x and y are both {x!r}. Choose two parameters that differ.")
     others = [k for k, v in swept.items() if k not in (x, y) and _levels(v).size > 1]
+    if is_optimized(result):  # its decisions are outcomes
+        others = [name for name in others if name not in result.decisions]
     picked = [name or (others.pop(0) if others else None) for name in (x, y)]
     sides = [_Column(name, swept[name]) for name in picked if name is not None]
     if not sides:
@@ -192,7 +224,13 @@ def _outcome(result: Result, value: str | None) -> _Column:
         name: _Column(f"violation of {name}, {unit}", np.where(measured, v, np.nan))
         for name, v in result.violations.items()
     }
-    choices = {**constraints, **terms}
+    decisions = {
+        name: _Column(f"decision {name}", np.where(result.ok, values, np.nan))
+        for name, values in result.decisions.items()
+    }
+    choices = {**decisions, **constraints, **terms}
+    if result.relaxed_cost is not None:
+        choices["relaxed_cost"] = _Column("cost without the levels", result.relaxed_cost)
     if constraints:
         largest = np.where(measured, result.max_violation, np.nan)
         choices["max_violation"] = _Column(f"largest violation, {unit}", largest)
@@ -200,12 +238,15 @@ def _outcome(result: Result, value: str | None) -> _Column:
         choices["cost"] = _Column("cost", np.where(result.ok, result.cost, np.nan))
     if not choices:
         raise InputError('this problem has no cost or constraint to map. Choose the kind "fan".')
-    # A prefix picks out a term or a constraint whose name is taken.
+    # A prefix picks out a term, a constraint or a decision whose name is taken.
+    choices |= {f"decision.{name}": column for name, column in decisions.items()}
     choices |= {f"term.{name}": column for name, column in terms.items()}
     choices |= {f"constraint.{name}": column for name, column in constraints.items()}
     value = value or ("cost" if terms else "max_violation")
     if value not in choices:
-        raise InputError(f"{value!r} is not a cost or a constraint. {suggest(value, choices)}")
+        raise InputError(
+            f"{value!r} is not a cost or a constraint, nor a decision. {suggest(value, choices)}"
+        )
     return choices[value]
 
 

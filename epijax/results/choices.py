@@ -3,14 +3,16 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..configuration import is_double
 from ..integrate.step import ControlInterval
 from ..ipm.dates import chosen_switches, nearest_to_switches
 from ..model.calendar import DAYS_IN
-from ..model.model import INITIAL_TIME, Scope, base_name
+from ..model.model import INITIAL_TIME, Parameters, Scope, base_name
 from ..model.problem import Problem
 
 # Not from the locale, since the sentences around them are English.
@@ -21,12 +23,17 @@ _MONTHS = (
 
 
 def levels_of(problem: Problem) -> dict[str, np.ndarray]:
-    """The levels of each control that has them, in rising order."""
-    scope = Scope(problem.model, problem.parameters)
-    return {
-        spec.name: np.array([scope.of(level) for level in spec.levels], float)
-        for spec in problem.model.level_specs
-    }
+    """The levels of each control that has them, in rising order, after any scenario axis."""
+    model = problem.model
+
+    def read(parameters: Parameters) -> dict[str, Array]:
+        scope = Scope(model, parameters)
+        return {
+            spec.name: jnp.stack(list(map(scope.of, spec.levels))) for spec in model.level_specs
+        }
+
+    found = (jax.vmap(read) if np.ndim(problem.horizon) else read)(problem.parameters)
+    return {name: np.asarray(levels) for name, levels in found.items()}
 
 
 def level_names(levels: np.ndarray) -> list[str]:
@@ -96,8 +103,12 @@ def _dates_among(problem: Problem) -> set[str]:
         name: jnp.asarray(problem.parameters[name] + math.log(2.5 + k))
         for k, name in enumerate(model.decisions)
     }
-    parameters = model.prepare(problem.parameters | shifted | model.first_previous(problem.parameters))
-    controls, state = (model.pack(jnp.ones(len(own))) for own in (model.controls, model.compartments))
+    parameters = model.prepare(
+        problem.parameters | shifted | model.first_previous(problem.parameters)
+    )
+    controls, state = (
+        model.pack(jnp.ones(len(own))) for own in (model.controls, model.compartments)
+    )
     compared, reach = model.jump_inputs("t"), jnp.asarray(0.1)
 
     def is_date(name: str) -> bool:

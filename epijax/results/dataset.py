@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 ROWS = ("scenario",)
 SUMMARIES = ("status", "cost", "terms", "violations", "max_violation", "iterations")
 _DIMENSIONS = (*ROWS, "time", "date", "step", "term", "constraint")
+_ALONG = {"terms": "term", "violations": "constraint", "decisions": "decision"}
 
 
 class Labels:
@@ -33,7 +34,10 @@ class Labels:
     @classmethod
     def for_dataset(cls, model: Model, *further: str) -> "Labels":
         """With the dimensions and summaries of a dataset taken, whether or not it has them all."""
-        return cls([*_DIMENSIONS, *SUMMARIES, *further, *("group", "share") * bool(model.groups)])
+        further += ("group", "share") * bool(model.groups)
+        further += ("decisions", "decision") * bool(model.decisions)
+        further += ("relaxed_cost",) * bool(model.level_specs)
+        return cls([*_DIMENSIONS, *SUMMARIES, *further])
 
     def claim(self, name: str, kind: str) -> str:
         while name in self._taken:
@@ -114,14 +118,14 @@ def series_variables(
 
 
 def summary_variables(rows: tuple[str, ...], summaries: Mapping[str, Any]) -> Variables:
-    """A number for each scenario, or a dict of them by cost term or by constraint."""
+    """A number for each scenario, or a dict of them by cost term, constraint or decision."""
     found = {}
     for name, values in summaries.items():
         if not isinstance(values, dict):
             found[name] = Variable(rows, np.asarray(values))
         # In classic netCDF a dimension of length 0 means "unlimited", so empty ones stay out.
         elif values:
-            along = "term" if name == "terms" else "constraint"
+            along = _ALONG.get(name, "constraint")
             found[name] = Variable((*rows, along), np.stack(list(values.values()), -1))
             found[along] = Variable((along,), np.array(list(values)), is_coordinate=True)
     return found

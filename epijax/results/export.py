@@ -41,13 +41,23 @@ def table_by_time(problem: Problem, run: Rollout) -> "pd.DataFrame":
 def table_by_scenario(
     inputs: Mapping[str, Any], summaries: Mapping[str, Any], index: str = "scenario"
 ) -> "pd.DataFrame":
-    """A row for each scenario: what was varied, then the `summaries`, with a column a term."""
+    """A row for each scenario: what was varied, then the `summaries`.
+
+    Each term and each decision has a column. A decision that only repeats an input has no second.
+    """
     import pandas as pd
 
-    labels = Labels([index, "status", "cost", "max_violation", *summaries.keys() - {"terms"}])
+    parts = {"terms": "term", "decisions": "decision"}
+    labels = Labels([index, "status", "cost", "max_violation", *summaries.keys() - parts])
     table = labels.claim_all(inputs, "parameter")
     for name, values in summaries.items():
-        table |= labels.claim_all(values, "term") if name == "terms" else {name: values}
+        if name == "decisions":
+            values = {
+                own: x
+                for own, x in values.items()
+                if own not in inputs or not np.array_equal(x, inputs[own], equal_nan=True)
+            }
+        table |= labels.claim_all(values, parts[name]) if name in parts else {name: values}
     return pd.DataFrame(table).rename_axis(index)
 
 
@@ -62,13 +72,16 @@ def full_dataset(
     if (dates := _dates(problem, run)) is not None:
         along = (*rows, found["time"].dims[-1])
         found["date"] = Variable(along[-dates.ndim :], dates, is_coordinate=True)
-    found |= summary_variables(rows, summaries)
+    decisions = dict(zip(model.decisions, run.decisions, strict=False))
+    found |= summary_variables(rows, {**summaries, "decisions": decisions})
 
     inputs, swept = inputs_of(problem), set(map(base_name, varied))
     for one in outputs_of(model, dict.fromkeys(inputs, "parameter"), labels):
         x = one.variable(rows, inputs)
         if base_name(one.names[0]) in swept:
             found[one.label] = x._replace(is_coordinate=True)
+        elif one.names[0] in decisions:
+            found[one.label] = x._replace(kind="decision")
         elif x.values.size:
             found[one.label] = Variable(x.dims[1:], x.values[0], x.kind) if rows else x
     return as_dataset(found, intervals=problem.intervals)

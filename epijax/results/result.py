@@ -116,11 +116,15 @@ class Result(PytreeResult):
     @property
     def arcs(self) -> "dict[str, list[Arc]]":
         """For each control, its arcs as `(kind, start, end)`. See `epijax.pontryagin`."""
-        return self._report().arcs
+        from ..optimality.api import arcs_of
+
+        return arcs_of(self)
 
     def describe(self) -> str:
-        """The arcs in plain words, a line for each control."""
-        return self._report().describe()
+        """The plan in plain words, a line for each control and each decision."""
+        from ..optimality.api import describe
+
+        return describe(self)
 
     @property
     def sensitivities(self) -> dict[str, float]:

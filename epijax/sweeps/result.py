@@ -74,6 +74,16 @@ class SweepDataset(BaseResult):
         """The optimiser's iterations in each scenario."""
         return self._values("iterations")
 
+    @property
+    def decisions(self) -> dict[str, np.ndarray]:
+        """The value of each decision."""
+        return self._parts("decisions", self._problem.model.decisions)
+
+    @property
+    def relaxed_cost(self) -> np.ndarray | None:
+        """The optimum without the levels. None if no control has levels."""
+        return self._values("relaxed_cost") if self._problem.model.level_specs else None
+
     def _values(self, name: str) -> np.ndarray:
         if name not in self._outputs:
             # An AttributeError, so that hasattr tells what was kept.
@@ -102,8 +112,7 @@ class SweepDataset(BaseResult):
     def to_dataframe(self) -> "pd.DataFrame":
         """One row for each scenario: what was varied, and the summaries that were kept."""
         summaries: dict[str, Any] = {"status": self.status, "cost": self.cost}
-        if "terms" in self._outputs:
-            summaries["terms"] = self.terms
+        summaries |= {n: getattr(self, n) for n in ("terms", "decisions") if n in self._outputs}
         for name, x in self._outputs.items():
             if x.dims == ROWS and not x.is_coordinate:
                 summaries.setdefault(name, x.values)

@@ -45,9 +45,12 @@ class RolloutSelection:
     ) -> "RolloutSelection":
         """Check `keep`. Without it, keep the summaries, compartments and controls."""
         numbers = SUMMARIES[2:] if optimized else SUMMARIES[2:-1]
+        numbers += ("decisions",) * bool(model.decisions)
+        numbers += ("relaxed_cost",) * bool(optimized and model.level_specs)
         known = list(outputs_of(model, series_kinds(model), Labels.for_dataset(model)))
         output_of = {constraint.name: "violations" for constraint in model.constraints}
         output_of |= {term.name: "terms" for term in model.terms}
+        output_of |= dict.fromkeys((*model.base.decisions, *model.decisions), "decisions")
         output_of |= {name: name for name in (*_ALWAYS, *numbers, *(one.label for one in known))}
         wanted = set()
         for name in (*numbers, *_KINDS[:2]) if keep is None else keep:
@@ -81,7 +84,11 @@ class RolloutSelection:
             ROWS, summaries | {n: getattr(result, n) for n in self.numbers}
         )
         real = result.problem.horizon.dtype
-        types = {"status": np.int8, "iterations": np.int32, "cost": real, "max_violation": real}
+        types = {
+            "status": np.int8,
+            "iterations": np.int32,
+        }
+        types |= dict.fromkeys(("cost", "max_violation", "relaxed_cost"), real)
         for name in types.keys() & variables.keys():
             variables[name] = Variable(ROWS, np.asarray(variables[name].values, types[name]))
         if not self.series:
