@@ -59,7 +59,7 @@ def report_result(
         elif batched:
             _summarise_sweep(result)
         else:
-            _summarise(result)
+            _summarise(result, with_decisions=evidence.description is None)
             evidence.show()
 
     save_and_print(folder, save, show)
@@ -118,14 +118,14 @@ def _save(result: Any, folder: OutputFolder) -> None:
             folder.figure(stem, figure)
 
 
-def _summarise(result: Result) -> None:
+def _summarise(result: Result, with_decisions: bool) -> None:
     """The status and its message, then the cost, the constraints and the trajectory in brief."""
     say(f"{result.status}: {result.message}")
     if result.status == "invalid":
         return
     terms = [(name, float(value)) for name, value in result.terms.items()]
     terms.append(("total", float(result.cost)))
-    if result.relaxed_cost is not None:
+    if result.relaxed_cost is not None and np.isfinite(result.relaxed_cost):
         terms.append(("without the levels", float(result.relaxed_cost)))
     show_table(("cost", "value"), terms)
     model, violations = result.problem.model, result.violations
@@ -139,7 +139,7 @@ def _summarise(result: Result) -> None:
         ("equation", "miss, relative to its target"),
         [(name, f"{share:z.2%}") for name, share in shown if name in equations],
     )
-    if model.decisions:
+    if with_decisions and model.decisions:
         say("\n" + "\n".join(decision.stated() for decision in decided(result.problem)))
     trajectory, rows = result.trajectory, []
     time = np.asarray(trajectory.time)

@@ -62,7 +62,8 @@ class Multipliers(NamedTuple):
         final, each = [], iter(np.asarray(optimum.multipliers.final))
         for constraint in (own for own in model.constraints if own.kind != "path"):
             y, size = np.array([next(each) for _ in constraint.sides]), sizes[_key(constraint)]
-            final.append((y[0] - y[1]) / size if constraint.is_equality else sum(unscaled(y, size)))
+            net = (y[0] - y[1:].sum()) / size
+            final.append(net if constraint.is_equality else abs(net) * unscaled(y, size).any())
         return cls(cut, atoms[0], atoms[1], np.array(final, float))
 
     def on(self, nodes: np.ndarray) -> "Multipliers":
