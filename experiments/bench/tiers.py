@@ -19,7 +19,10 @@ from .report import figure, progress, say, setting, table, timed
 
 _STEPS = 4  # a week; the peaks between them are about as high as the rest of the tolerance
 _LEEWAY = 5e-4
-_TO_FINISH = 0.1  # the share of its time that Bonmin is left to stop in: it seldom reads the clock
+# Bonmin seldom reads the clock, and its plan is lost if its process is killed. So it is asked to
+# stop at the first share of its time, and if that was too late, it runs again with the second.
+_STOPS = (0.9, 0.6)
+_KILLED = "killed at the limit"
 
 
 def _year(
@@ -96,13 +99,12 @@ def solve(solver: str, case: str, deadline: float) -> dict[str, Any]:
     return {"status": str(plan.status), "tier": controls["tier"].tolist() if is_found else None}
 
 
-def in_a_process(solver: str, case: str, limit: float | None = None) -> tuple[dict, float]:
+def in_a_process(
+    solver: str, case: str, limit: float | None = None, stop: float = 1.0
+) -> tuple[dict, float]:
     progress(f"{solver} on {case}")
     with tempfile.TemporaryDirectory() as folder:
-        answer, deadline = (
-            Path(folder, "answer.json"),
-            time.time() + (1 - _TO_FINISH) * (limit or 0),
-        )
+        answer, deadline = Path(folder, "answer.json"), time.time() + stop * (limit or 0)
         command = [sys.executable, "-m", __spec__.name, "--solve", solver, case]
         command += [str(deadline), str(answer)]
         variables = os.environ | {"EPIJAX_CACHE": str(Path(folder, "cache"))}
@@ -113,7 +115,7 @@ def in_a_process(solver: str, case: str, limit: float | None = None) -> tuple[di
                 )
             )
         except subprocess.TimeoutExpired:
-            return {"status": "stopped at the limit", "tier": None}, limit
+            return {"status": _KILLED, "tier": None}, limit
         if run.returncode:
             sys.exit(f"{solver} on {case} ended with code {run.returncode}:\n{run.stderr}")
         return json.loads(answer.read_text()), seconds
@@ -126,8 +128,11 @@ def rows(case: str, factor: float) -> list[list[str]]:
     from ..judge.enumeration import broken_rules
 
     document = CASES[case]
-    own = in_a_process("epijax", case)
-    answers = {"epijax": own, "Bonmin": in_a_process("Bonmin", case, factor * own[1])}
+    answers = {"epijax": in_a_process("epijax", case)}
+    for stop in _STOPS:
+        answers["Bonmin"] = in_a_process("Bonmin", case, factor * answers["epijax"][1], stop)
+        if answers["Bonmin"][0]["status"] != _KILLED:
+            break
     grid = np.linspace(0, document["time"]["horizon"], document["time"]["intervals"] + 1)
     lines = []
     for solver, (answer, seconds) in answers.items():
