@@ -65,7 +65,9 @@ def _median_run(tuned: Tuned, record: TuningRecord) -> Result:
 
 def _fields(tuned: Tuned, risk: str, run: Result, report: Comparison | None) -> dict[str, Any]:
     names = ("status", "message", "cost", "terms", "max_violation", "violations", "costs", "broken")
-    fields = {name: getattr(tuned, name) for name in (*names, "scenarios")}
+    fields = {
+        name: getattr(tuned, name) for name in (*names, "scenarios", "decisions", "relaxed_cost")
+    }
     fields |= {name: getattr(run.trajectory, name) for name in ("time", "states", "controls")}
     fields |= {"risk": risk, "rule": _rule(tuned.policy)}
     return fields | {"unseen": report and report.to_dataframe().iloc[0].to_dict()}
@@ -73,7 +75,8 @@ def _fields(tuned: Tuned, risk: str, run: Result, report: Comparison | None) -> 
 
 def _rule(policy: Any) -> dict[str, Any] | None:
     if isinstance(policy, Threshold):
-        return {"observe": policy.observe, "thresholds": policy.thresholds, "levels": policy.levels}
+        names = ("observe", "thresholds", "levels", "releases", "min_duration", "delay")
+        return {name: getattr(policy, name) for name in names}
     return {"switches": policy.times} if isinstance(policy, BangBang) else None
 
 
@@ -95,6 +98,8 @@ def _summarise(tuned: Tuned, record: TuningRecord, run: Result, report: Comparis
         say(
             f"\nTimes count from the scenarios' initial state, at the file's time {begins:g}{date}."
         )
+    if tuned.decisions:
+        show_table(("decision", "value"), [(k, float(x)) for k, x in tuned.decisions.items()])
     _show_policy(tuned.policy, run)
     if report is not None:
         say(f"\n{report}")
@@ -105,10 +110,17 @@ def _summarise(tuned: Tuned, record: TuningRecord, run: Result, report: Comparis
 def _show_policy(policy: Any, run: Result) -> None:
     if isinstance(policy, Threshold):
         edges = [f"above {edge:.4g}" for edge in policy.thresholds]
+        if "releases" in policy.shares:
+            pairs = zip(edges, policy.releases, strict=True)
+            edges = [f"{edge}, until down to {release:.4g}" for edge, release in pairs]
         labels = [f"up to {policy.thresholds[0]:.4g}", *edges]
         levels = ([f"{level:.4g}" for level in own] for own in policy.levels.values())
         show_table((policy.observe, *policy.levels), zip(labels, *levels, strict=True))
-    elif not isinstance(policy, Feedback):
+        if policy.min_duration:
+            say(f"A tier is kept for a time of at least {policy.min_duration:g}.")
+        if policy.delay:
+            say(f"The rule sees {policy.observe} with a delay of {policy.delay:g}.")
+    elif not isinstance(policy, Feedback) and run.trajectory.controls:
         time, controls = np.asarray(run.trajectory.time), run.trajectory.controls
         values = np.stack(list(controls.values()), 1)
         changes = (np.abs(np.diff(values, axis=0)) > 1e-4 * np.abs(values).max(0)).any(1)

@@ -120,7 +120,10 @@ def _by_name(policies: Any, model: Model) -> dict[str, Any]:
     if not all(isinstance(name, str) for name in policies):
         raise InputError(f"policies: the names must be text, not {list(policies)!r}.")
     # A dict of controls is itself a policy.
-    others = {n for name in policies for n in model.pieces_of(name)} - {*model.controls}
+    others = {n for name in policies for n in model.pieces_of(name)} - {
+        *model.controls,
+        *model.decisions,
+    }
     has_policy = any(
         isinstance(one, Mapping | Stepwise | Feedback | None) or hasattr(one, "policy")
         for one in policies.values()
@@ -186,7 +189,7 @@ def _check_same(key: str, result: Result, batched: Problem) -> None:
     model = with_pulse_term(batched, record.pulses if record else ()).model
     if theirs.model != model:
         raise InputError(f"{key}: it is a run of another model. {remedy}")
-    ours = {**batched.parameters, "horizon": batched.horizon}
+    ours = {**batched.parameters, **result.decisions, "horizon": batched.horizon}
     for name, values in {**theirs.parameters, "horizon": theirs.horizon}.items():
         if not np.allclose(values, ours.get(name, values), rtol=1e-12, atol=0, equal_nan=True):
             raise InputError(f"{key}: it was run with other values of {name}. {remedy}")

@@ -98,13 +98,20 @@ def scan_intervals(
     lagged = [name for name, control in model.previous_names.items() if control in model.lagged]
     remembers = schedule.feedback is not None or (bool(lagged) and schedule.lag is None)
 
-    def decide(t: Array, state: Scalars, held: Any, previous: Any) -> Scalars:
-        rule = timed.decided if timed else partial(schedule.decided, problem)
-        return controls_at(problem, t, {**held, **rule(t, state, previous)})
+    def decide(t: Array, state: Scalars, held: Any, previous: Any, memory: Any) -> Any:
+        if memory is None:
+            rule = timed.decided if timed else partial(schedule.decided, problem)
+            asked = rule(t, state, previous)
+        else:
+            asked, memory = schedule.recalled(problem, t, state, previous, memory)
+        return controls_at(problem, t, {**held, **asked}), memory
 
     def body(before: Any, inputs: Any) -> Any:
-        (carry, in_force, last), (start, length, held, decides, previous, extra) = before, inputs
-        chosen = decide(start, carry.state, held, last)
+        carry, in_force, last, memory = before
+        start, length, held, decides, previous, extra = inputs
+        chosen, updated = decide(start, carry.state, held, last, memory)
+        if memory is not None:
+            memory = pick((length > 0) & (True if decides is None else decides), updated, memory)
         if decides is not None:
             chosen = in_force = pick(decides, chosen, in_force)
         if remembers:
@@ -113,18 +120,20 @@ def scan_intervals(
         controls, own = model.pack(chosen), {**parameters, **previous}
         interval = ControlInterval(model, model.compartments, own, controls, start, length)
         carry, record = advance(interval, carry, extra)
-        return (carry, in_force, last), (record, controls, previous)
+        return (carry, in_force, last, memory), (record, controls, previous)
 
     last = model.first_previous(problem.parameters) if remembers else {}
-    opening, known = None, {}
+    opening, known, memory = None, {}, schedule.first_memory(problem)
     if schedule.decides is not None:
-        opening = decide(time[0], first.state, at(schedule.values, 0), last)
+        opening = decide(time[0], first.state, at(schedule.values, 0), last, memory)[0]
     if schedule.lag is not None:
         applied = controls_at(problem, time[:-1], schedule.values)
         known = looking_back(problem, time, applied, schedule.lag)
     inputs = (time[:-1], jnp.diff(time), schedule.values, schedule.decides, known, extras)
     step = jax.checkpoint(body, prevent_cse=False) if checkpoint else body
-    (end, *_), (records, controls, previous) = lax.scan(step, (first, opening, last), inputs)
+    (end, *_), (records, controls, previous) = lax.scan(
+        step, (first, opening, last, memory), inputs
+    )
     return end, records, controls, previous
 
 

@@ -16,12 +16,12 @@ from ..checks import is_number
 from ..configuration import is_traced
 from ..errors import InputError
 from ..model.model import INITIAL_TIME
-from ..model.policy import Feedback, Stepwise, Timetable, as_schedule
+from ..model.policy import Feedback, Stepwise, Timetable, as_schedule, deciding, taken_by
 from ..model.problem import Problem, as_floats
 from ..results.base import BaseResult
 from ..tables.text import PathLike, naming, read_text
 from .document import about
-from .policy_kinds import KINDS, rebuilt
+from .policy_kinds import KINDS, OPTIONAL, rebuilt, saved_decisions
 from .schema import check_format
 
 Policy = Stepwise | Timetable | Feedback
@@ -70,14 +70,16 @@ def as_json(given: Any) -> str:
     kind = next((name for name, known in KINDS.items() if type(policy) is known), _USER_KIND)
     if kind == _USER_KIND:
         fields = {"class": type(policy).__name__, "numbers": _numbers(policy)}
+        if taken := taken_by(policy):
+            fields |= {"numbers": _numbers(deciding(policy, None)), "decisions": taken}
     else:
         names = (f.name for f in dataclasses.fields(policy) if f.name != "pulses")
         fields = {name: getattr(policy, name) for name in names}
-        if not fields.get("decisions", True):
-            del fields["decisions"]
+        fields = {name: x for name, x in fields.items() if name not in OPTIONAL or x}
+    is_new = fields.keys() & OPTIONAL or "releases" in fields.get("shares", ())
     document = {
         "content": _MARK,
-        "format": FORMAT if "decisions" in fields else 1,
+        "format": FORMAT if is_new else 1,
         "kind": kind,
         **fields,
     }
@@ -135,7 +137,8 @@ def load_policy(path: PathLike, like: Policy | None = None) -> Policy:
 def _policy(document: Mapping[str, Any], like: Any) -> Any:
     kind = document.get("kind")
     if kind == _USER_KIND:
-        return _fill_template(like, document)
+        filled = _fill_template(deciding(like, None) if taken_by(like) else like, document)
+        return deciding(filled, saved_decisions(document)) if "decisions" in document else filled
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"kind: {kind!r} is not a kind of policy. Save the policy again.")
     return rebuilt(kind, document)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..checks import is_number
 from ..errors import InputError, suggest
 from ..model.policy import Stepwise
 from ..model.problem import Problem
@@ -25,6 +26,8 @@ KINDS: dict[str, Any] = {
     "neural": Neural,
 }
 
+OPTIONAL = {"decisions", "min_duration", "delay"}  # fields that format 2 has, where they are used
+
 _NUMBER = Value("a number", (int, float))
 _TEXT = Value("text in quotes", (str,))
 _TEXTS = Value("text in quotes, or a list of texts", (str, list))
@@ -32,7 +35,12 @@ _OPTIONS = {
     "steps": {"every": _NUMBER, "strength": _NUMBER},
     "spline": {"knots": INTEGER, "strength": _NUMBER},
     "bang-bang": {"switches": INTEGER, "last": _TEXT},
-    "threshold": {"observe": _TEXT, "tiers": INTEGER, "at": Value("a list", (int, float, list))},
+    "threshold": {
+        "observe": _TEXT,
+        "tiers": INTEGER,
+        **dict.fromkeys(("at", "release"), Value("a list", (int, float, list))),
+        **dict.fromkeys(("min_duration", "delay"), _NUMBER),
+    },
     "neural": {"observe": _TEXTS, "width": INTEGER, "depth": INTEGER, "seed": INTEGER},
 }
 
@@ -58,9 +66,7 @@ def rebuilt(kind: str, document: Mapping[str, Any]) -> Any:
     policy = object.__new__(KINDS[kind])
     try:
         for field in dataclasses.fields(policy):
-            saved = () if field.name == "pulses" else ({"decisions": {}} | document)[field.name]
-            static = field.metadata.get("static") or field.name == "pulses"
-            object.__setattr__(policy, field.name, _static(saved) if static else _arrays(saved))
+            object.__setattr__(policy, field.name, _field(kind, field, document))
         consistent = _is_consistent(policy)
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError):
         consistent = False
@@ -70,6 +76,29 @@ def rebuilt(kind: str, document: Mapping[str, Any]) -> Any:
             "tuned[0]. If the file was edited, save the policy again."
         )
     return policy
+
+
+def _field(kind: str, field: dataclasses.Field[Any], document: Mapping[str, Any]) -> Any:
+    if field.name == "pulses":
+        return ()
+    if field.name == "decisions":
+        return saved_decisions(document) or ({} if kind == "stepwise" else None)
+    if field.name in OPTIONAL:
+        if not is_number(length := document.get(field.name, 0)) or not 0 <= length < np.inf:
+            raise ValueError
+        return float(length)
+    return (_static if field.metadata.get("static") else _arrays)(document[field.name])
+
+
+def saved_decisions(document: Mapping[str, Any]) -> dict[str, Any]:
+    saved = document.get("decisions", {})
+    if not isinstance(saved, dict) or not all(
+        is_number(x) and abs(x) < 1e300 for x in saved.values()
+    ):
+        raise InputError(
+            "decisions: expected one number for each. From a sweep, pick one policy first."
+        )
+    return _arrays(saved)
 
 
 def _static(saved: Any) -> Any:
@@ -90,7 +119,7 @@ def _is_consistent(policy: Any) -> bool:
         return False
     if isinstance(policy, Stepwise):
         fit = all(v.shape == (len(policy.time) - 1,) for v in policy.values.values())
-        return policy.time.ndim == 1 and fit and not any(v.ndim for v in policy.decisions.values())
+        return policy.time.ndim == 1 and fit
     found = {name: x.shape for name, x in (policy.shares | policy.weights).items()}
     width = len(policy.controls)
     if not isinstance(policy.controls, tuple) or policy.ends.shape != (2, width):
@@ -104,6 +133,7 @@ def _is_consistent(policy: Any) -> bool:
     if isinstance(policy, Threshold):
         (count,) = policy.first.shape
         plain = isinstance(policy.observe, str) and not policy.softness.ndim
+        plain &= found.pop("releases", (count,)) == (count,)
         return plain and found == {"levels": (count + 1, width), "shifts": (count,)}
     if policy.horizon.shape != (2,) or found.pop("end", ()) != ():
         return False

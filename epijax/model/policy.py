@@ -3,7 +3,9 @@
 import abc
 import collections
 import contextlib
+import copy
 import dataclasses
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -21,7 +23,7 @@ from ..runtime.trees import split_static
 from .convert import as_formula
 from .formula import Formula
 from .model import Scalars, Scope, base_name
-from .problem import Problem, as_floats
+from .problem import Problem, as_floats, with_decisions
 from .pulses import Pulses, as_pulses
 from .python_function import digest_of_jaxpr, with_captured_as_parameters
 
@@ -85,6 +87,8 @@ class Feedback(eqx.Module):
 
     # Whether its comparisons of `t` are found, and start further intervals.
     may_switch_in_time: ClassVar[bool] = True
+    # The values that `tune` chose for the problem's decisions.
+    decisions: dict[str, Array] | None = eqx.field(default=None, init=False, repr=False)
 
     @abc.abstractmethod
     def __call__(self, now: Mapping[str, Array]) -> Mapping[str, Array]:
@@ -92,6 +96,24 @@ class Feedback(eqx.Module):
 
         `now["previous(u)"]` is the control `u` on the interval before.
         """
+
+
+class Recurrent(Feedback):
+    """A rule that may carry a memory from one control interval to the next."""
+
+    @abc.abstractmethod
+    def readings_needed(self, problem: Problem) -> int | None:
+        """How many grid times it looks back over, the present one included, if that is known."""
+
+    @abc.abstractmethod
+    def first_memory(self, problem: Problem, readings: int) -> Any:
+        """The memory before a run. If it is None, the rule is called as any other."""
+
+    @abc.abstractmethod
+    def step(
+        self, problem: Problem, t: Array, now: Mapping[str, Array], memory: Any
+    ) -> tuple[Mapping[str, Array], Any]:
+        """The controls, and the next memory."""
 
 
 class Timetable(eqx.Module):
@@ -108,6 +130,9 @@ class Timetable(eqx.Module):
         >>> print(f"{ej.simulate(ej.models.sir_icu(), Until(60.0)).cost:.3f}")
         0.600
     """
+
+    # The values that `tune` chose for the problem's decisions.
+    decisions: dict[str, Array] | None = eqx.field(default=None, init=False, repr=False)
 
     @abc.abstractmethod
     def __call__(self, problem: Problem) -> Stepwise:
@@ -139,6 +164,7 @@ class Schedule(eqx.Module):
     digest: str = eqx.field(static=True, default="")  # see `digest_of`
     decisions: dict[str, Array] = eqx.field(default_factory=dict)
     lag: Array | None = None  # if set, `previous` looks back this far, and not by one interval
+    readings: int | None = eqx.field(static=True, default=None)  # see `Recurrent`
 
     def with_pulses(self, pulses: Pulses) -> "Schedule":
         """A copy with `pulses` after its own."""
@@ -154,10 +180,41 @@ class Schedule(eqx.Module):
         """What the feedback rule asks for. The `state` is packed, and `previous` is by name."""
         if self.feedback is None:
             return {}
-        model = problem.model
-        now = dict(zip(model.compartments, model.unpack(state), strict=True))
-        now |= model.first_previous(problem.parameters) if previous is None else previous
-        return _checked(problem, self.feedback(Scope(model, {**problem.parameters, "t": t, **now})))
+        return _checked(problem, self.feedback(_now(problem, t, state, previous)))
+
+    def first_memory(self, problem: Problem) -> Any:
+        """That of the feedback rule, or None."""
+        if not isinstance(self.feedback, Recurrent):
+            return None
+        return self.feedback.first_memory(problem, self.readings or len(self.time))
+
+    def recalled(
+        self, problem: Problem, t: Array, state: Scalars, previous: Any, memory: Any
+    ) -> tuple[dict[str, Array], Any]:
+        """As `decided`, for a rule with a memory, which is returned too."""
+        assert isinstance(self.feedback, Recurrent)
+        chosen, memory = self.feedback.step(problem, t, _now(problem, t, state, previous), memory)
+        return _checked(problem, chosen), memory
+
+
+def _now(problem: Problem, t: Array, state: Scalars, previous: Any) -> Scope:
+    model = problem.model
+    now = dict(zip(model.compartments, model.unpack(state), strict=True))
+    now |= model.first_previous(problem.parameters) if previous is None else previous
+    return Scope(model, {**problem.parameters, "t": t, **now})
+
+
+def deciding(policy: Any, decisions: Mapping[str, Any] | None) -> Any:
+    """A copy of a `Feedback` or a `Timetable` that takes these `decisions`."""
+    policy = copy.copy(policy)
+    object.__setattr__(policy, "decisions", dict(decisions) if decisions else None)
+    return policy
+
+
+def taken_by(policy: Any) -> dict[str, Any]:
+    """Its decisions. A user's class may have a field of that name for something else."""
+    is_ours = sum("decisions" in inspect.get_annotations(c) for c in type(policy).__mro__) == 1
+    return (policy.decisions or {}) if is_ours else {}
 
 
 def controls_at(problem: Problem, t: Array, chosen: Mapping[str, Array]) -> tuple[Array, ...]:
@@ -203,13 +260,24 @@ def even_times(problem: Problem, end: Any = None) -> Any:
 
 def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
     """Check a policy against a problem, and choose the times of the run."""
-    if isinstance(policy, Timetable) and not isinstance(policy := policy(problem), Stepwise):
-        raise InputError(f"a Timetable must return a Stepwise, not {type(policy).__name__}.")
+    if isinstance(policy, Timetable):
+        taken = _decided_once(problem, taken_by(policy))
+        if not isinstance(plan := policy(with_decisions(problem, taken)), Stepwise):
+            raise InputError(f"a Timetable must return a Stepwise, not {type(plan).__name__}.")
+        schedule = as_schedule(problem, plan)
+        return dataclasses.replace(schedule, decisions=schedule.decisions | taken)
     if isinstance(policy, Stepwise):
         return _lay_on_grid(problem, policy).with_pulses(as_pulses(problem, policy.pulses))
     if isinstance(policy, Feedback):
         rule = jax.tree.map(_as_float_leaf, policy)
-        return Schedule(even_times(problem), {}, rule, digest=digest_of(problem, rule))
+        return Schedule(
+            even_times(problem),
+            {},
+            rule,
+            digest=digest_of(problem, rule),
+            decisions=_decided_once(problem, taken_by(rule)),
+            readings=rule.readings_needed(problem) if isinstance(rule, Recurrent) else None,
+        )
     if policy is not None and not isinstance(policy, Mapping):
         raise InputError(
             "a policy is a plan's .policy, a Stepwise, a Feedback, or a dict from controls to "

@@ -4,7 +4,8 @@ For one of your own, subclass `epijax.Feedback` or `Timetable`.
 """
 
 from ..model.policy import Timetable
-from .feedback import Neural, Threshold
+from .feedback import Neural
+from .threshold import Threshold
 from .timetables import BangBang, Spline, Steps
 
 __all__ = ["BangBang", "Neural", "Spline", "Steps", "Threshold", "Timetable"]

@@ -64,6 +64,9 @@ def controls_and_ends(problem: Any, controls: Names) -> tuple[tuple[str, ...], A
     if not isinstance(problem, Problem):
         raise InputError(f"a policy takes the Problem first, not a {type(problem).__name__}.")
     model = check_problem(problem).model
+    is_empty = isinstance(controls, list | tuple) and not controls
+    if model.decisions and (is_empty or (controls is None and not model.controls)):
+        return (), jnp.zeros((2, 0))
     if not model.controls:
         raise InputError("controls: there is nothing to choose. Declare a control.")
     names = model.controls
@@ -86,3 +89,11 @@ def as_names(key: str, given: Any) -> tuple[str, ...]:
     if not isinstance(names, list | tuple) or {type(name) for name in names} != {str}:
         raise InputError(f"{key}: expected text, or a list of texts; got {given!r}.")
     return tuple(names)
+
+
+def nearest(value: Array, levels: Sequence[Array]) -> Array:
+    """The nearest of `levels` to each value."""
+    best = levels[0] + 0 * value
+    for level in levels[1:]:
+        best = jnp.where(jnp.abs(level - value) < jnp.abs(best - value), level, best)
+    return best

@@ -25,6 +25,7 @@ class BoundedTimetable(Bounded, Timetable):
 
     def _set_up(self, problem: Problem, controls: Names) -> None:
         self.controls, self.ends = controls_and_ends(problem, controls)
+        self.decisions = None
         earliest = problem.earliest_end if problem.free_horizon else problem.horizon
         self.horizon, self.weights = jnp.array([earliest, problem.horizon], float), {}
         self.shares = {"end": jnp.asarray(0.5, float)} if problem.free_horizon else {}
@@ -84,7 +85,8 @@ class Steps(BoundedTimetable):
         blank = cls(problem, controls=list(plan.values))
         weak, full = blank.ends
         by_group = {n: v for name, v in plan.values.items() for n in problem.model.pieces_of(name)}
-        values = jnp.stack([(by_group | plan.values)[name] for name in blank.controls], -1)
+        columns = [(by_group | plan.values)[name] for name in blank.controls]
+        values = jnp.stack(columns, -1) if columns else jnp.zeros((len(plan.time) - 1, 0))
         strengths = (values - weak) / jnp.where(full == weak, 1, full - weak)
         shares = {"levels": jnp.clip(strengths, 0, 1)}
         earliest, end = blank.horizon

@@ -15,7 +15,15 @@ from ..checks import check_int, is_number
 from ..configuration import is_staging, is_traced
 from ..errors import InputError
 from ..model.control_bounds import control_settings
-from ..model.policy import Feedback, Stepwise, Timetable, as_schedule, digest_of
+from ..model.policy import (
+    Feedback,
+    Recurrent,
+    Stepwise,
+    Timetable,
+    as_schedule,
+    deciding,
+    digest_of,
+)
 from ..model.problem import Problem, as_floats, check_problem
 from ..optimization.api import check_options
 from ..policies.bounded import traits_of
@@ -30,10 +38,11 @@ from ..scenarios.job import Batch, Job
 from ..simulation.api import choose_integrator
 from ..status import TOLERANCE
 from .age_refinement import checked_once, confirm_each
+from .levels import LevelDriver, needs_search, on_grid
 from .record import TuningRecord
-from .restarts import STRENGTHS, TuningDriver, tune_once
+from .restarts import DEFAULT_STARTS, TuningDriver, tune_once
 from .result import Tuned
-from .scenarios import scenario_product, shared_columns
+from .scenarios import decision_bounds, scenario_product, shared_columns
 from .task import TuningMethod, TuningTask
 
 if TYPE_CHECKING:
@@ -52,14 +61,15 @@ def tune(
     probability: float | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     iterations: int = 20_000,
-    starts: int = 3,
+    starts: int = DEFAULT_STARTS,
     batch: int | None = None,
     steps: int | None = None,
     tolerance: float = TOLERANCE,
 ) -> Tuned:
     """Find one policy for all `scenarios`, which minimises a risk measure of their costs.
 
-    Let p be the numbers of the policy. In scenario i of N, let J_i(p) be the cost, and g_i(p) the
+    Let p be the numbers of the policy, and any decisions of the problem.
+    In scenario i of N, let J_i(p) be the cost, and g_i(p) the
     largest violation of any constraint at any time, relative to its bound. `tune` solves
 
         minimise    risk(J_1(p), ..., J_N(p))
@@ -86,7 +96,8 @@ def tune(
             By default, 1. The others may violate them by any amount.
         optimizer: Any Optax optimiser. The default is BFGS, or L-BFGS above 2,000 variables.
         iterations: The most gradient evaluations of one attempt.
-        starts: How many initial guesses a built-in timetable gets. The best result is kept.
+        starts: How many initial guesses to tune from. The best result is kept. With more than
+            one, many random policies are simulated, and the best of them are among the guesses.
         batch: How many scenarios are differentiated at once, which bounds the memory. By default
             64, and more if that does not converge.
         steps: RK4 steps in each control interval. By default, as many as accuracy needs.
@@ -96,6 +107,7 @@ def tune(
         The policy, with its cost and violations. The status is "optimal" if the first-order
         conditions hold among policies of its kind, and an adaptive integration of every scenario
         verifies the cost and the constraints. A feedback rule that is only feasible is "ok".
+        So is a plan for controls with levels, unless every such plan was tried.
 
     Example:
         One vaccination campaign that respects the ICU capacity at each of three transmission
@@ -114,6 +126,7 @@ def tune(
         return Tuned(*given.solve_one(problem, policy, scenarios))
     columns = shared_columns(problem, scenarios)
     batched, start = broadcast_problem(problem, columns), _as_tunable(problem, policy)
+    needs_search(problem, batched, start)  # for its checks
     arrays, method = _initial_arrays(start, batched), given.method(start, batched, _TRACED_STEPS)
     outcome = tune_once(method, task := given.task(batched), arrays)
     if problem.model.age_grids:
@@ -162,7 +175,7 @@ class _TuneOptions:
                 f"optimizer: expected one of Optax, such as optax.adam(0.05), not {optimizer!r}."
             )
         self.iterations = check_int("iterations", self.iterations, 1, 10**8)
-        self.starts = check_int("starts", self.starts, 1, 1 + len(STRENGTHS))
+        self.starts = check_int("starts", self.starts, 1, 10**6)
         self.batch = None if self.batch is None else check_int("batch", self.batch, 4, 10**7)
         self.probability, self.steps = float(p), choose_integrator(steps=self.steps).steps
 
@@ -170,15 +183,17 @@ class _TuneOptions:
         check_options(scenarios, self.tolerance)
         sizes = self.batch or _BATCH, self.steps or steps
         digest = digest_of(jax.tree.map(lambda x: x.ravel()[0], scenarios), policy)
+        readings = policy.readings_needed(scenarios) if isinstance(policy, Recurrent) else None
         return TuningMethod(
-            split_static(policy)[1], traits_of(policy), *sizes, self.optimizer, digest
+            split_static(policy)[1], traits_of(policy), *sizes, self.optimizer, digest, readings
         )
 
     def task(self, scenarios: Problem) -> TuningTask:
         *rows, count = np.shape(scenarios.horizon)
         exempt = min(math.floor((1 - self.probability) * count + 1e-9), count - 1)
         numbers = max(self.tail, 1 / count), exempt, self.tolerance, self.iterations
-        return TuningTask(scenarios, *as_floats([np.full(rows, number) for number in numbers]))
+        filled: tuple[Any, Any, Any, Any] = as_floats(tuple(np.full(rows, x) for x in numbers))
+        return TuningTask(scenarios, *filled, decision_bounds(scenarios))
 
     def record(self, outcome: Any, method: TuningMethod, policy: Any) -> TuningRecord:
         is_plan = not isinstance(getattr(policy, "policy", policy), Feedback | Timetable)
@@ -199,7 +214,8 @@ class _TuneOptions:
         lanes = 16 if jax.default_backend() == "cpu" else 4096
         size = batch.block or (1 if rows == 1 else max(lanes // count, 1))
         task = self.task(pairs)
-        driver = TuningDriver(method, task, size, self.steps is None, self.batch is None)
+        kind = LevelDriver if needs_search(batch.problem, pairs, start) else TuningDriver
+        driver = kind(method, task, size, self.steps is None, self.batch is None)
         outcome = driver.solve(arrays, self.starts, batch.advance)
         if batch.problem.model.age_grids:
             outcome = confirm_each(driver, outcome)
@@ -225,6 +241,14 @@ def _parse_risk(risk: Any) -> tuple[str, float]:
 
 
 def _as_tunable(problem: Problem, policy: Any) -> Any:
+    """A `Feedback` or a `Timetable`, with a first value for each decision."""
+    tunable, names = _of_tunable_kind(problem, policy), problem.model.decisions
+    given = as_schedule(problem, getattr(policy, "policy", policy)).decisions if names else {}
+    first = {name: jnp.asarray(given.get(name, problem.parameters[name]), float) for name in names}
+    return deciding(tunable, first) if names else tunable
+
+
+def _of_tunable_kind(problem: Problem, policy: Any) -> Any:
     if isinstance(policy, Mapping | str) or hasattr(policy, "columns"):
         raise InputError(
             "policy: expected one of epijax.policies, a Feedback, or an earlier result. "
@@ -236,10 +260,12 @@ def _as_tunable(problem: Problem, policy: Any) -> Any:
     if as_schedule(problem, policy).pulses:
         raise InputError("policy: pulses cannot be tuned. Give the policy without them.")
     if isinstance(policy, Stepwise):
-        return Steps.like(problem, policy)
+        return Steps.like(
+            problem, on_grid(problem, policy) if problem.model.level_specs else policy
+        )
     if isinstance(policy, Feedback):
         check_fixed_horizon(problem)
-    if not jax.tree.leaves(eqx.filter(policy, eqx.is_inexact_array)):
+    if not (problem.model.decisions or jax.tree.leaves(eqx.filter(policy, eqx.is_inexact_array))):
         raise InputError(
             f"policy: this {type(policy).__name__} has nothing to tune. Hold its numbers in "
             "float arrays, as in jnp.array(0.5)."
@@ -258,6 +284,10 @@ def _initial_arrays(policy: Any, scenarios: Problem, fit_horizon: bool = False) 
                 "bounds in every scenario. Widen the bounds, or tune the scenarios separately."
             )
         policy = policy.within(low, high)
+    if names := scenarios.model.decisions:
+        low, high = decision_bounds(scenarios)
+        inside = jnp.clip(jnp.stack([policy.decisions[name] for name in names]), low, high)
+        policy = deciding(policy, dict(zip(names, inside, strict=True)))
     if fit_horizon:  # a sweep may vary it
         horizon = policy.horizon.at[1].set(scenarios.horizon[0])
         horizon = horizon if "end" in policy.shares else jnp.full(2, horizon[1])

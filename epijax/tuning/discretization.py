@@ -1,9 +1,12 @@
 """Roll a policy out in fixed RK4 steps, which reverse mode differentiates at a few times the cost.
 
 Path constraints and peak terms are sampled at the end of every step, and also at the start of a
-control interval if they depend on a control. `verification` checks what lies between.
+control interval if they depend on a control. They are sampled too at each step's nearest point to a
+jump whose date is a decision. `verification` checks what lies between.
 """
 
+import dataclasses
+import functools
 import itertools
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,9 +19,10 @@ from ..integrate.attempt import integrated
 from ..integrate.extrema import path_values
 from ..integrate.rollout import scan_intervals
 from ..integrate.step import ControlInterval, Step
-from ..model.model import Scalars, total
+from ..ipm.dates import chosen_switches, nearest_to_switches
+from ..model.model import Model, Scalars, total
 from ..model.policy import Schedule, as_schedule
-from ..model.problem import Problem
+from ..model.problem import Problem, with_decisions, with_fields
 from ..model.smoothing import SMOOTHING
 from .task import TuningMethod
 
@@ -38,9 +42,17 @@ class DiscreteRollout(NamedTuple):
         return self.cost + self.peaks.max(-1).sum(-1)
 
 
-def shared_schedule(scenarios: Problem, policy: Any) -> Schedule:
+def shared_schedule(method: TuningMethod, scenarios: Problem, policy: Any) -> Schedule:
     """The scenarios share their horizon, so one schedule serves all."""
-    return as_schedule(jax.tree.map(lambda x: x[0], scenarios), policy)
+    schedule = as_schedule(jax.tree.map(lambda x: x[0], scenarios), policy)
+    return dataclasses.replace(schedule, readings=method.readings)
+
+
+@functools.lru_cache(64)
+def _with_sides(model: Model) -> Model:
+    """The model with smooth inequalities for each equation and each bound on an absolute value."""
+    sides = tuple(side for constraint in model.constraints for side in constraint.sides)
+    return model if sides == model.constraints else dataclasses.replace(model, constraints=sides)
 
 
 def discrete_rollout(
@@ -55,7 +67,11 @@ def discrete_rollout(
 
     The initial state cannot be changed, so at time 0 the path constraints are relaxed by `slack`.
     """
-    model, time, steps = problem.model, jnp.asarray(schedule.time), method.steps
+    declared = problem.model.constraints
+    side_sizes = [size for own, size in zip(declared, sizes, strict=True) for _ in own.sides]
+    model, time, steps = _with_sides(problem.model), jnp.asarray(schedule.time), method.steps
+    problem = with_fields(with_decisions(problem, schedule.decisions), model=model)
+    dates = chosen_switches(model, model.compartments) if model.path_parts else ()
     parameters = {**model.prepare(problem.parameters), SMOOTHING: smoothing}
     can_jump = [model.can_jump(p) for p in model.path_parts]
 
@@ -63,7 +79,17 @@ def discrete_rollout(
         begin, end = k * interval.length / steps, (k + 1) * interval.length / steps
         after, _ = interval.step("rk4", partial(integrated, model), before.state, begin, end)
         totals = tuple(map(jnp.add, before.integrals, after.integrals))
-        return Step(after.state, totals), path_values(model, interval.scope(end, after.state))
+        samples = path_values(model, interval.scope(end, after.state))
+        if dates:
+            own = interval._replace(start=interval.start + begin, length=end - begin)
+
+            def at_date(elapsed: Array) -> Scalars:
+                there, _ = own.step("rk4", lambda _: (), before.state, 0.0, elapsed)
+                return path_values(model, own.scope(elapsed, there.state))
+
+            inside = lax.map(at_date, nearest_to_switches(own, before.state, dates))
+            samples = tuple(map(jnp.append, inside, samples))
+        return Step(after.state, totals), samples
 
     def advance(interval: ControlInterval, before: Step, _: None) -> Any:
         at_start = path_values(model, interval.scope(0.0, before.state))
@@ -91,7 +117,7 @@ def discrete_rollout(
     initial_values = path_values(model, scope(time[0], state, first))
     curves, after_jumps, end = [], iter(at_starts), scope(time[-1], final_state, last)
     for at_zero, later, jumps in zip(initial_values, samples, can_jump, strict=True):
-        later = later.reshape(len(nonempty), steps)
+        later = later.reshape(len(nonempty), -1)
         if jumps:
             later = jnp.concatenate([next(after_jumps)[:, None], later], 1)
             # The controls of an empty interval never act.
@@ -100,7 +126,7 @@ def discrete_rollout(
 
     terms = [*totals[:running], *(end.of(term.formula) for term in model.terms_of("terminal"))]
     paths, integrals, constraints = iter(curves[peaks:]), iter(totals[running:]), []
-    for constraint, size in zip(model.constraints, sizes, strict=True):
+    for constraint, size in zip(model.constraints, side_sizes, strict=True):
         if constraint.kind == "path":
             values = (next(paths) / size).at[0].add(-slack)
         else:

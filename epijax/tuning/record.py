@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.policy import Stepwise, even_times, has_started
-from ..model.problem import Problem, input_errors
+from ..model.model import Scope
+from ..model.policy import Stepwise, even_times, has_started, taken_by
+from ..model.problem import Problem, input_errors, with_decisions
+from ..policies.bounded import nearest
 from ..results.messages import unconfirmed_in_age
 from ..runtime.blocks import take_rows
 from ..runtime.trees import Static
@@ -32,7 +34,9 @@ class TuningRecord(eqx.Module):
         """The schedule of a timetable, with each control at rest until a scenario lets it start."""
 
         def one(problem: Problem, arrays: Any, starts: Array) -> Stepwise:
-            model, plan = problem.model, self.skeleton.join(arrays)(problem)
+            timetable = self.skeleton.join(arrays)
+            model, taken = problem.model, taken_by(timetable)
+            plan = timetable(with_decisions(problem, taken))
             values, grid = dict(plan.values), even_times(problem)
             rests = model.setting("rest", problem.parameters)
             for name, rest, start in zip(model.controls, rests, starts, strict=True):
@@ -40,7 +44,11 @@ class TuningRecord(eqx.Module):
                     first = jnp.where(has_started(grid, start), grid, jnp.inf).min()
                     waits = ~has_started(plan.time[:-1], start) & has_started(first, plan.time[1:])
                     values[name] = jnp.where(waits, rest, values[name])
-            return Stepwise(plan.time, values)
+            scope = Scope(model, problem.parameters)
+            for spec in (spec for spec in model.level_specs if spec.name in values):
+                # A strength gives a level only to within rounding.
+                values[spec.name] = nearest(values[spec.name], list(map(scope.of, spec.levels)))
+            return Stepwise(plan.time, values, decisions=taken)
 
         for _ in np.shape(self.outcome.code):
             one = jax.vmap(one)
@@ -55,11 +63,17 @@ class TuningRecord(eqx.Module):
         summary = f" It satisfies the constraints in {where}." if problem.model.constraints else ""
         if violated:
             summary += f" The worst of the others violates one by {100 * float(worst.max()):.3g}%."
+        if np.isfinite(rival := float(self.outcome.rival)):
+            summary += f" Another start ended at a local optimum that costs {rival:.6g}."
+        if np.isfinite(relaxed := float(self.outcome.relaxed_cost)):
+            summary += f" With any values between the levels, the cost could be {relaxed:.6g}."
         match Status(int(self.outcome.code)):
+            case Status.OPTIMAL if self.outcome.is_exhaustive:
+                return f"The best of all plans with these levels, each of which was run.{summary}"
             case Status.OPTIMAL:
                 return f"A local optimum of its kind, verified by adaptive integration.{summary}"
             case Status.OK:
-                return f"Verified by adaptive integration; a better rule may exist.{summary}"
+                return f"Verified by adaptive integration; a better policy may exist.{summary}"
             case Status.INFEASIBLE:
                 return self._why_infeasible(problem, scenarios)
             case Status.INVALID:

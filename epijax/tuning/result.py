@@ -9,7 +9,7 @@ from jax import Array
 
 from ..configuration import is_traced
 from ..errors import InputError
-from ..model.policy import Timetable
+from ..model.policy import Timetable, taken_by
 from ..model.problem import as_floats
 from ..results.base import PytreeResult, concrete, is_batch, varied
 from ..results.dataset import ROWS, SUMMARIES, Labels, Variable, as_dataset, summary_variables
@@ -57,9 +57,20 @@ class Tuned(PytreeResult):
         return self._record.skeleton.join(self._record.outcome.arrays)
 
     @property
+    def decisions(self) -> dict[str, Array]:
+        """The value of each decision, which is the same in every scenario. `policy` has them."""
+        taken = taken_by(self._record.outcome.arrays)
+        return {name: taken[name] for name in self.problem.model.decisions}
+
+    @property
     def cost(self) -> Array:
         """The risk measure that was minimised: the mean, the CVaR or the largest of `costs`."""
         return self._record.outcome.score.cost
+
+    @property
+    def relaxed_cost(self) -> Array | None:
+        """For a plan with levels, the cost without them, or NaN if that was not found."""
+        return self._record.outcome.relaxed_cost if self.problem.model.level_specs else None
 
     @property
     def costs(self) -> Array:
@@ -119,7 +130,9 @@ class Tuned(PytreeResult):
         self = concrete(self)
         if is_batch(self):
             names = ("status", "cost", "terms", "max_violation")
-            return table_by_scenario(varied(self), {name: getattr(self, name) for name in names})
+            return table_by_scenario(
+                varied(self) | self.decisions, {name: getattr(self, name) for name in names}
+            )
         rollouts = self._record.outcome.rollouts
         terms = dict(zip(self.terms, rollouts.terms.T, strict=True))
         summaries = {"cost": self.costs, "terms": terms, "max_violation": rollouts.worst.clip(0)}
@@ -140,6 +153,8 @@ class Tuned(PytreeResult):
             found[labels.claim(name, "parameter")] = Variable(rows, column, "parameter", True)
         for name, column in self.scenarios.items():
             found[labels.claim(name, "member")] = Variable(members, column, "parameter", True)
+        for name, value in self.decisions.items():
+            found[labels.claim(name, "decision")] = Variable(rows, np.asarray(value), "parameter")
         if isinstance(record.skeleton.join(record.outcome.arrays), Timetable):
             plan = jax.tree.map(np.asarray, record.plan(self.problem))
             found["time"] = Variable(steps, plan.time, is_coordinate=True)

@@ -10,7 +10,7 @@ import numpy as np
 from ..configuration import is_traced
 from ..errors import InputError
 from ..model.initial_state import with_initial_parameters
-from ..model.model import base_name, initial_name
+from ..model.model import Scope, base_name, initial_name
 from ..model.problem import Problem, as_floats
 from ..runtime.blocks import count_rows
 from ..scenarios.broadcast import Scenarios, broadcast_problem, with_columns
@@ -30,7 +30,35 @@ def shared_columns(problem: Problem, given: Any) -> Scenarios:
         raise InputError(
             "scenarios: one policy has one horizon. Drop that column, or sweep over it."
         )
+    for name in columns:
+        if problem.model.pieces_of(name)[0] in problem.model.decisions:
+            raise InputError(
+                f"scenarios: {name!r} is a decision, for which tune chooses one value. Drop that "
+                "column, or make it a parameter."
+            )
     return columns
+
+
+def decision_bounds(scenarios: Problem) -> Any:
+    """The range of each decision that all scenarios allow, as (..., 2, decisions)."""
+    specs = scenarios.model.decision_specs
+    if not specs:
+        return as_floats(np.zeros((*np.shape(scenarios.horizon)[:-1], 2, 0)))
+
+    def read(one: Problem) -> Any:
+        scope = Scope(one.model, one.parameters)
+        return jnp.array([[scope.of(spec.min), scope.of(spec.max)] for spec in specs]).T
+
+    for _ in np.shape(scenarios.horizon):
+        read = jax.vmap(read)
+    ends = read(scenarios)
+    low, high = jnp.nanmax(ends[..., 0, :], -2), jnp.nanmin(ends[..., 1, :], -2)
+    if not is_traced(low) and (low > high).any():
+        raise InputError(
+            f"decisions.{specs[np.argwhere(low > high)[0, -1]].name}: no value lies within its "
+            "bounds in every scenario. Widen the bounds, or tune the scenarios separately."
+        )
+    return as_floats(jnp.stack([low, high], -2))
 
 
 def scenario_product(problem: Problem, batched: Problem, columns: Scenarios) -> Problem:

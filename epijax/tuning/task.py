@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ..model.policy import deciding
 from ..model.problem import Problem
 from ..policies.bounded import PolicyTraits
 from ..runtime.trees import Static
@@ -24,6 +26,8 @@ class TuningMethod:
     steps: int  # RK4 steps in each control interval
     optimizer: Any = None  # of Optax; None for the default
     digest: str = ""  # of what a policy of the user's own computes
+    readings: int | None = None  # as in a `Schedule`
+    held: tuple[int, ...] = ()  # the columns of a plan's levels that are not to be tuned
 
 
 class TuningTask(NamedTuple):
@@ -34,6 +38,7 @@ class TuningTask(NamedTuple):
     exempt: Array  # how many scenarios may violate a constraint
     tolerance: Array
     iterations: Array
+    decision_bounds: Array  # (2, decisions), which all scenarios allow
 
     def largest_enforced(self, violations: Array) -> Array:
         """The largest of the scenarios' `violations`, once the exempt ones are left out."""
@@ -43,25 +48,40 @@ class TuningTask(NamedTuple):
 class DecisionVector:
     """A policy as a vector: its bounded variables, which lie in [0, 1], and then its free ones.
 
+    A decision is a bounded variable: its share of the way from its min to its max.
     The minimiser is unconstrained: it moves an angle a for each bounded variable v = sin(a)^2.
     Unlike a logistic curve, that reaches the bounds, and an optimum on one is an ordinary minimum.
     """
 
-    def __init__(self, method: TuningMethod, arrays: Any) -> None:
-        policy = method.skeleton.join(arrays)
-        self._policy, self._traits = policy, method.traits
+    def __init__(self, method: TuningMethod, task: TuningTask, arrays: Any) -> None:
+        policy, names = method.skeleton.join(arrays), task.scenarios.model.decisions
+        low, high = task.decision_bounds
+        self._ranges = {name: (low[k], high[k] - low[k]) for k, name in enumerate(names)}
+        decided = {
+            name: (policy.decisions[name] - least) / jnp.where(span > 0, span, 1)
+            for name, (least, span) in self._ranges.items()
+        }
+        policy = deciding(policy, None) if names else policy
+        self._policy, self._traits, self._held = policy, method.traits, method.held
         if method.traits.within_bounds:
-            parts = ({name: policy.share(name) for name in policy.shares}, policy.weights)
+            parts = (decided, {name: policy.share(name) for name in policy.shares}, policy.weights)
         else:
-            parts = ({}, eqx.filter(policy, eqx.is_inexact_array))
+            parts = (decided, {}, eqx.filter(policy, eqx.is_inexact_array))
         self.values, self._unravel = ravel_pytree(parts)
-        self.is_bounded = jnp.arange(len(self.values)) < sum(x.size for x in parts[0].values())
+        bounded = sum(x.size for x in jax.tree.leaves(parts[:2]))
+        self.is_bounded = jnp.arange(len(self.values)) < bounded
 
     def policy(self, values: Array) -> Any:
-        bounded, free = self._unravel(values)
+        decided, bounded, free = self._unravel(values)
+        if self._held:
+            is_held = np.isin(np.arange(len(self._policy.controls)), self._held)
+            bounded["levels"] = jnp.where(is_held, self._policy.shares["levels"], bounded["levels"])
         if self._traits.within_bounds:
-            return eqx.tree_at(lambda p: (p.shares, p.weights), self._policy, (bounded, free))
-        return eqx.combine(free, self._policy)
+            policy = eqx.tree_at(lambda p: (p.shares, p.weights), self._policy, (bounded, free))
+        else:
+            policy = eqx.combine(free, self._policy)
+        taken = {name: least + decided[name] * span for name, (least, span) in self._ranges.items()}
+        return deciding(policy, taken) if taken else policy
 
     def arrays(self, values: Array) -> Any:
         return eqx.filter(self.policy(values), eqx.is_array)

@@ -14,7 +14,7 @@ from jax import Array
 from ..configuration import is_double
 from ..integrate.attempt import Integrator
 from ..integrate.rollout import rollout
-from ..model.problem import Problem, is_valid
+from ..model.problem import Problem, is_valid, with_decisions
 from ..runtime.blocks import scan_blocks
 from ..runtime.fused import as_kernel
 from ..status import Status
@@ -49,9 +49,10 @@ class AdaptiveRollouts(NamedTuple):
 
 
 def adaptive_rollouts(method: TuningMethod, task: TuningTask, arrays: Any) -> AdaptiveRollouts:
-    schedule = shared_schedule(task.scenarios, method.skeleton.join(arrays))
+    schedule = shared_schedule(method, task.scenarios, method.skeleton.join(arrays))
 
     def one(problem: Problem) -> AdaptiveRollouts:
+        problem = with_decisions(problem, schedule.decisions)
         run = rollout(Integrator(), problem, schedule)
         terms, excess, sizes = (jnp.array(x, float) for x in (run.terms, run.violations, run.sizes))
         outside = [] if method.traits.within_bounds else bound_violations(problem, run.controls)
@@ -79,6 +80,12 @@ class RiskScore(NamedTuple):
         return cls(weights, weights @ rollouts.costs, violation)
 
 
+def risk_score(_: TuningMethod, task: TuningTask, rollouts: AdaptiveRollouts) -> RiskScore:
+    """As `RiskScore.of`, where a run that is not accurate counts as an infinite violation."""
+    score = RiskScore.of(task, rollouts)
+    return score._replace(violation=jnp.where(rollouts.accurate.all(), score.violation, jnp.inf))
+
+
 class TuningOutcome(NamedTuple):
     """The end of one attempt."""
 
@@ -89,6 +96,9 @@ class TuningOutcome(NamedTuple):
     gap: Any
     iterations: Any
     error_ratio: Any  # the error of the RK4 steps, as a multiple of what is allowed
+    rival: Any  # the cost of the best other optimum that a start reached, or infinity
+    relaxed_cost: Any  # of a plan with levels, if its controls could take any value; or NaN
+    is_exhaustive: Any  # every plan with levels was tried
 
 
 def verify(
@@ -119,4 +129,6 @@ def verify(
     }
     code = jnp.select(list(cases.values()), list(map(int, cases)), int(Status.NOT_CONVERGED))
     code = code.astype(jnp.int32)
-    return TuningOutcome(found.arrays, rollouts, score, code, found.gap, found.iterations, error)
+    progress = found.gap, found.iterations, error
+    unknown = jnp.full_like(score.cost, jnp.inf), jnp.full_like(score.cost, jnp.nan)
+    return TuningOutcome(found.arrays, rollouts, score, code, *progress, *unknown, code < 0)

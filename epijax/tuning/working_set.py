@@ -55,7 +55,7 @@ class TuningObjective:
     """Functions of the policy's `values`, and of the outer `iteration` that sets the smoothing."""
 
     def __init__(self, method: TuningMethod, task: TuningTask, arrays: Any, sizes: Array) -> None:
-        self.variables = DecisionVector(method, arrays)
+        self.variables = DecisionVector(method, task, arrays)
         self.is_smoothed = method.traits.is_discontinuous or task.scenarios.model.is_nonsmooth
         self._method, self._task, self._all = method, task, (task.scenarios, sizes)
 
@@ -68,7 +68,7 @@ class TuningObjective:
         if self._method.traits.is_discontinuous:
             policy = policy.softened(_THRESHOLD_WIDTH[0] * _THRESHOLD_WIDTH[1] ** progress)
         smoothing, slack = _KINK_WIDTH[0] * _KINK_WIDTH[1] ** progress, 0.9 * self._task.tolerance
-        schedule = shared_schedule(batch[0], policy)
+        schedule = shared_schedule(self._method, batch[0], policy)
         one = partial(discrete_rollout, self._method, schedule, smoothing, slack)
         return jax.vmap(as_kernel(one))(*batch)
 

@@ -124,7 +124,7 @@ def test_a_policy_of_ones_own_needs_a_template(tmp_path):
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
-        ({"format": 2}, "Upgrade"),
+        ({"format": 3}, "Upgrade"),
         ({"kind": "os.system"}, "not a kind"),
         ({"content": "other"}, "not a saved policy"),
         ({"ends": [[0, 1]]}, "do not make one"),
