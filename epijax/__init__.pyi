@@ -17,6 +17,7 @@ from .model.declarations import Age as Age
 from .model.declarations import Control as Control
 from .model.declarations import Decision as Decision
 from .model.declarations import Flow as Flow
+from .model.declarations import Input as Input
 from .model.declarations import Limit as Limit
 from .model.policy import Feedback as Feedback
 from .model.policy import Stepwise as Stepwise

@@ -15,6 +15,7 @@ from .configuration import is_traced
 from .errors import InputError, suggest
 from .model.choices import settings_of
 from .model.initial_state import with_initial_state, without_initial_state
+from .model.model import Model
 from .model.problem import Problem, check_numbers, check_problem, with_fields
 from .model.structured.groups import groups_and_shares, in_order, numbers
 from .model.structured.layout import Matrix, Structure
@@ -97,7 +98,7 @@ def stratify(
         >>> print(f"{ej.simulate(groups).trajectory['S[old]'][0]:.3f}")  # a quarter of 0.7
         0.175
     """
-    if structure_of(check_problem(problem).model).groups:
+    if structure_of(check_problem(problem, before_groups=True).model).groups:
         raise InputError(
             "strata: this problem has groups already. Stratify once, by all combinations."
         )
@@ -112,6 +113,7 @@ def stratify(
     own_choices = _chosen("controls", controls, (*base.controls, *base.decisions))
     for name in (name for name in base.decisions if name in own_choices):
         values.setdefault(name, [problem.parameters[name]] * len(groups))
+    base, columns = _inputs_by_group(base, problem.parameters, groups)
     if not base.flows and isinstance(mixing, Sequence) and mixing:
         raise InputError(
             "strata.mixing: a hand-written field does not say which term passes infection. "
@@ -119,6 +121,7 @@ def stratify(
         )
     structure = dataclasses.replace(
         before,
+        base=base,
         groups=groups,
         shares=tuple(shares.tolist()),
         contacts=_contacts(contacts, groups, shares, symmetrize, normalize),
@@ -130,7 +133,7 @@ def stratify(
         population_size=size,
     )
     _check_fit(structure, contacts)
-    settings = {name: v for name, v in problem.parameters.items() if name not in values}
+    settings = {name: v for name, v in problem.parameters.items() if name not in values} | columns
     for name, own in values.items():
         settings.update(zip(structure.split(name), own, strict=True))
     stratified = with_fields(problem, model=StructuredModel.of(structure), parameters=settings)
@@ -154,6 +157,23 @@ def sizes_within_limit(population: Any, bands: Any, states: int) -> Mapping[str,
             f"{_MOST_STATES:,} states. Merge some groups, or use fewer cells of age."
         )
     return population
+
+
+def _inputs_by_group(
+    base: Model, numbers: Mapping[str, Any], groups: tuple[str, ...]
+) -> tuple[Model, dict[str, Any]]:
+    """The model, and the values of the inputs that differ by group, in the order of `groups`."""
+    definitions, columns = dict(base.definitions), {}
+    for name, series in base.series.items():
+        if series.groups:
+            for group in (group for group in groups if group not in series.groups):
+                raise InputError(
+                    f"{series.key}: it has no values for the group {group!r}. Its columns are "
+                    f"{', '.join(series.groups)}; name them after the groups."
+                )
+            definitions[name] = dataclasses.replace(series, groups=groups)
+            columns[series.key] = numbers[series.key][:, list(map(series.groups.index, groups))]
+    return dataclasses.replace(base, definitions=tuple(definitions.items())), columns
 
 
 def _by_group(name: str, given: Any, groups: tuple[str, ...]) -> list[float]:

@@ -204,6 +204,11 @@ def _task(
     fractions = [one.reporting for one in series.values() if isinstance(one.reporting, str)]
     end = float(aligned.last.max())
     problem, free, curves = parameterize_unknowns(aligned.problem, unknowns, fractions, end)
+    for short in (own for own in problem.model.series.values() if own.end < end):
+        raise InputError(
+            f"{short.key}: the series ends {short.spelled[1]}, before the data do. Add the later "
+            "values, drop the later data, or set extend = true to hold the last value."
+        )
     names, model = tuple(one.name for one in free), problem.model
     observed = []
     for name, one in series.items():

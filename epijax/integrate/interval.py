@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..errors import InputError
+from ..model.model import Model
 from ..runtime.primitives import Flags, Program, chosen, placed
 from .adaptive import AdaptiveSteps
 from .adjoint import pull_back
 from .attempt import FIXED_STEP_ALLOWANCE, Integrator, IntegratorState, attempt_step
 from .events import SwitchedSteps
+from .piecewise import PiecewiseSteps
 from .solvers import CHECKED_RK4, is_one_step, name_of
 from .step import ControlInterval
 
@@ -39,6 +41,11 @@ def integrate_interval(
 
 def _has_events(integrator: Integrator, interval: ControlInterval) -> bool:
     return integrator.finds_events and interval.model.has_switches
+
+
+def _steps_by_piece(integrator: Integrator, model: Model) -> bool:
+    is_plain = isinstance(integrator.solver, str) and integrator.steps is None
+    return is_plain and len(model.input_times) > 0 and not model.has_switches_besides_inputs
 
 
 def _in_fixed_steps(
@@ -74,6 +81,8 @@ def _in_adaptive_steps(
     def steps_from(leaves: Sequence[Array], differentiated: bool) -> AdaptiveSteps:
         first, own = jax.tree.unflatten(structure, leaves)
         arguments = (integrator, ControlInterval(model, carried, *own), first, differentiated)
+        if _steps_by_piece(integrator, model):
+            return PiecewiseSteps(*arguments)
         if _has_events(integrator, interval) and (steps := SwitchedSteps(*arguments)).field.count:
             return steps
         return AdaptiveSteps(*arguments)

@@ -12,7 +12,7 @@ from ..tables.observations import read_data
 from ..tables.text import PathLike
 from .document import about, path_from, readable
 from .problem_file import load_tables
-from .schema import Fixed, Named, Value, check
+from .schema import READING, Fixed, Named, Value, check
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,25 +23,6 @@ _NAME = Value("a name in quotes", (str,))
 _FORMULA = Value("a number, or an expression in quotes", (int, float, str))
 _KNOTS = Value("a spacing, or a list of times or dates", (int, float, list))
 _DATE_OR_TIME = Value("a date, such as 2020-02-24, or a time", (datetime.date, str, int, float))
-# A series may come from other rows of the file than the rest.
-_CONDITIONS = Value('columns with their values, such as { region = "North" }', (Mapping,))
-# The options of `read_data`, but for `value`, as a table of a problem file holds them.
-READING = {
-    "date": Value("a column's name in quotes, or a list of them", (str, list, tuple)),
-    "where": _CONDITIONS,
-    "exclude": _CONDITIONS,
-    "cumulative": Value("true or false, without quotes", (bool,)),
-    "repeated": Value('"sum", "mean", "first", "last" or "count"', (str,)),
-    "date_format": Value('"day-first", "month-first" or a pattern in quotes', (str,)),
-    "weeks": Value('"iso" or "mmwr"', (str,)),
-    "decimal": Value('"point" or "comma"', (str,)),
-    "missing": Value('a list of markers, such as ["<5", -999]', (str, int, float, list, tuple)),
-    "encoding": Value('a name in quotes, such as "cp1252"', (str,)),
-    "separator": Value('one mark in quotes, such as ";"', (str,)),
-    "sheet": Value("a sheet's name in quotes, or its number", (str, int)),
-    "header": Value("the number of a line", (int,)),
-    "skip": Value('a list of lines, such as [3, "8-12"]', (int, str, list, tuple)),
-}
 _OWN_READING = {name: READING[name] for name in ("where", "exclude", "cumulative", "repeated")}
 _SERIES = Fixed(
     {

@@ -17,6 +17,7 @@ from ..model.structured.galerkin import POINTS
 from ..stratification import sizes_within_limit, stratify
 from ..tables.text import PathLike, naming
 from .document import about, path_from, read_document
+from .inputs_table import read_inputs
 from .schema import FORMAT, PROBLEM, Fixed, Layout, Named, Value, check, check_format
 from .shipped import find_shipped
 
@@ -90,7 +91,7 @@ def _interpret(document: Document, folder: str = "") -> tuple[Problem, dict[str,
     document, base = _complete(document)
     strata = _strata(document, folder)
     try:
-        problem = _build(document)
+        problem = _build(document, folder)
     except ArithmeticError:
         raise InputError(
             "model: a number is too large or too small to compute with. Check the exponents."
@@ -101,7 +102,7 @@ def _interpret(document: Document, folder: str = "") -> tuple[Problem, dict[str,
     return stratify(problem, **strata) if strata else problem, options
 
 
-def _build(document: Document) -> Problem:
+def _build(document: Document, folder: str) -> Problem:
     model, time = document["model"], dict(document["time"])
     if isinstance(time["horizon"], Mapping):
         time["horizon"] = (time["horizon"]["min"], time["horizon"]["max"])
@@ -117,6 +118,7 @@ def _build(document: Document) -> Problem:
         initial=document.get("initial"),
         controls={name: Control(**entry) for name, entry in document.get("controls", {}).items()},
         decisions={name: Decision(**own) for name, own in document.get("decisions", {}).items()},
+        inputs=read_inputs(document.get("inputs", {}), folder),
         **time,
         **{f"{kind}_costs": table for kind, table in costs.items()},
         **{f"{kind}_constraints": table for kind, table in constraints.items()},

@@ -127,6 +127,38 @@ _TIME = Fixed(
     ("horizon",),
     "horizon = 100",
 )
+_CONDITIONS = Value('columns with their values, such as { region = "North" }', (Mapping,))
+# The options of `read_data`, but for `value`, as a table of a problem file holds them.
+READING = {
+    "date": Value("a column's name in quotes, or a list of them", (str, list, tuple)),
+    "where": _CONDITIONS,
+    "exclude": _CONDITIONS,
+    "cumulative": Value("true or false, without quotes", (bool,)),
+    "repeated": Value('"sum", "mean", "first", "last" or "count"', (str,)),
+    "date_format": Value('"day-first", "month-first" or a pattern in quotes', (str,)),
+    "weeks": Value('"iso" or "mmwr"', (str,)),
+    "decimal": Value('"point" or "comma"', (str,)),
+    "missing": Value('a list of markers, such as ["<5", -999]', (str, int, float, list, tuple)),
+    "encoding": Value('a name in quotes, such as "cp1252"', (str,)),
+    "separator": Value('one mark in quotes, such as ";"', (str,)),
+    "sheet": Value("a sheet's name in quotes, or its number", (str, int)),
+    "header": Value("the number of a line", (int,)),
+    "skip": Value('a list of lines, such as [3, "8-12"]', (int, str, list, tuple)),
+}
+_INPUT = Fixed(
+    {
+        "time": Value("a list of times or dates", (list, tuple)),
+        "values": Value("a list of numbers, or one for each group", (list, tuple, Mapping)),
+        "file": Value("a file's path in quotes", (str,)),
+        "value": Value("a column's name in quotes, or one for each group", (str, list, Mapping)),
+        "group": Value('a column with its labels, such as { region = ["N", "S"] }', (Mapping,)),
+        "interpolation": Value('"hold" or "linear"', (str,)),
+        "fill": Value('"hold", "linear" or a number', (str, int, float)),
+        "extend": _FLAG,
+        **READING,
+    },
+    example="{ time = [0, 40, 54], values = [0, 1, 0] }",
+)
 # The readers of [policy] and [fit] check the keys of those tables.
 _TABLE = Value("a table", (Mapping,))
 PROBLEM = Fixed(
@@ -134,6 +166,7 @@ PROBLEM = Fixed(
         "format": INTEGER,
         "model": _MODEL,
         "parameters": _FORMULAS,
+        "inputs": Named(_INPUT),
         "initial": _FORMULAS,
         "time": _TIME,
         "controls": Named(_CONTROL),
@@ -172,7 +205,8 @@ def check_format(version: Any, newest: int, remedy: str) -> None:
 
 def check(value: Any, layout: Layout = PROBLEM, key: str = "") -> None:
     """Raise an `InputError` at the first key of `value` that does not fit `layout`."""
-    if isinstance(value, Mapping | list) and len(value) > _MAX_ENTRIES:
+    is_series = isinstance(value, list) and key.startswith("inputs.")
+    if isinstance(value, Mapping | list) and len(value) > _MAX_ENTRIES and not is_series:
         raise InputError(
             f"{key or 'the file'}: {len(value)} entries are more than the limit of "
             f"{_MAX_ENTRIES}. Merge some groups."

@@ -31,14 +31,20 @@ def _rates(interval: ControlInterval, like: Scalars, decisions: tuple[str, ...] 
     return rates
 
 
-def chosen_switches(model: Model, carried: tuple[str, ...]) -> tuple[int, ...]:
-    """The indices of the switches that depend on the time and a decision, and on no compartment."""
+def chosen_switches(model: Model, carried: tuple[str, ...], is_aligned: bool) -> tuple[int, ...]:
+    """The indices of the switches that depend on the time and a decision, and on no compartment.
+
+    If the mesh `is_aligned` with the inputs, their jumps are no switches.
+    """
     if not model.has_chosen_dates:
         return ()
     with jax.core.eval_context():
         one, names = jnp.ones(()), (*model.parameters, *model.previous_names)
+        numbers = dict.fromkeys(names, one)
+        numbers |= {own.key: jnp.ones(own.shape) for own in model.series.values()}
+        numbers |= model.input_pieces(numbers, jnp.array(0)) if is_aligned else {}
         controls, like = (model.pack(jnp.ones(len(own))) for own in (model.controls, carried))
-        interval = ControlInterval(model, carried, dict.fromkeys(names, one), controls, one, one)
+        interval = ControlInterval(model, carried, numbers, controls, one, one)
         held, moving = (
             SwitchedField(_rates(interval, like, own), len(carried) + len(own))
             for own in ((), model.decisions)

@@ -48,6 +48,7 @@ class InitialGuess(NamedTuple):
     reference: Array  # a typical size of the cost
     valid: Array
     initial_violation: Array  # the largest at time 0 that no control can change
+    input_times: Array
 
 
 def bounds(sizes: Sizes, scenario: Scenario, setup: Setup) -> tuple[Array, Array]:
@@ -111,6 +112,7 @@ def initial_guess(ocp: Transcription, scenario: Scenario, start: Start) -> Initi
         reference,
         tried.finite,
         jnp.max(jnp.where(violations > 0, violations, 0), initial=0),
+        setup.input_times,
     )
 
 

@@ -58,6 +58,26 @@ class Refined(NamedTuple):
     full: Array  # the capacity was too small
 
 
+def first_mesh(capacity: int, grid: Array, decisions: Array, cuts: Array) -> tuple[Mesh, Array]:
+    """A step for each control interval, cut at any rising `cuts`; and each step's decisions."""
+    lengths = jnp.diff(grid)
+    spare, count = capacity - len(lengths), jnp.sum(lengths > 0, dtype=jnp.int32)
+    firsts = jnp.minimum(jnp.arange(len(lengths), dtype=jnp.int32), count - 1)
+    if not len(cuts):
+        nodes, spans = jnp.pad(grid, (0, spare), constant_values=1.0), jnp.pad(lengths, (0, spare))
+        decisions = jnp.concatenate([decisions, jnp.tile(decisions[-1], (spare, 1))])
+        return Mesh(nodes, spans, firsts, count), decisions
+    inside, near = jnp.clip(jnp.searchsorted(grid, cuts), 1, len(lengths)), 1e2 * rounding()
+    is_kept = (cuts > grid[inside - 1] + near) & (cuts < grid[inside] - near)
+    kept = jnp.cumsum(jnp.append(0, is_kept), dtype=jnp.int32)
+    places = jnp.arange(len(lengths), dtype=jnp.int32) + kept[jnp.searchsorted(cuts, grid[:-1])]
+    nodes = jnp.ones(capacity + 1).at[places].set(grid[:-1])
+    nodes = nodes.at[jnp.where(is_kept, inside + kept[:-1], capacity + 1)].set(cuts, mode="drop")
+    spans = jnp.zeros(capacity).at[places].set(lengths)
+    mesh = Mesh(nodes, spans, places[firsts], count + kept[-1])
+    return mesh, decisions[jnp.cumsum(spans > 0) - 1]
+
+
 def refine(nlp: NLP, decisions: Array, tolerances: Tolerances, active: Array) -> Refined:
     """If `active`, split steps until they meet the tolerances under these decisions."""
 

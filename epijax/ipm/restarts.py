@@ -54,6 +54,7 @@ OnFailure = Literal["restore", "restart", "stop"]
 def first_capacity(problem: Problem, intervals: int, single: bool) -> int:
     """Enough mesh steps for most problems. A `single` scenario can afford more."""
     extra = 2 * NONSMOOTH_STEPS if problem.model.is_nonsmooth else 0
+    intervals += len(problem.model.input_times)
     return extra + (max(2048, 8 * intervals) if single else max(256, 2 * intervals))
 
 

@@ -162,7 +162,11 @@ def without_unresolved_dates(problem: Problem) -> Problem:
     """`problem`, with NaN for each derivative that an optimum would get wrong."""
     traced = [n for n in problem.model.unresolved_dates if is_traced(problem.parameters[n])]
     marked = {name: _not_differentiable(problem.parameters[name]) for name in traced}
-    return with_fields(problem, parameters=problem.parameters | marked)
+    problem = with_fields(problem, parameters=problem.parameters | marked)
+    # The nodes of the mesh move with the horizon, and the times of the inputs do not.
+    if problem.model.series and not problem.free_horizon and is_traced(problem.horizon):
+        return with_fields(problem, horizon=_not_differentiable(problem.horizon))
+    return problem
 
 
 @jax.custom_jvp

@@ -25,7 +25,15 @@ from ..runtime.fused import Fused
 from ..status import Status
 from .barrier import Barrier, IPMOptions
 from .initialization import InitialGuess, Start, initial_guess
-from .mesh_refinement import SolveOptions, Tolerances, refine, tighten, verify, verify_smoothed
+from .mesh_refinement import (
+    SolveOptions,
+    Tolerances,
+    first_mesh,
+    refine,
+    tighten,
+    verify,
+    verify_smoothed,
+)
 from .newton import Termination, minimize
 from .nlp import NLP, Box, Inequalities, Mesh
 from .transcription import EXPLICIT, Methods, Numbers, Scenario, Transcription
@@ -87,15 +95,8 @@ solve_fused = Fused(_solve, static=3, blocks=(1, 4096))
 def _first_round(
     ocp: Transcription, capacity: int, options: SolveOptions, start: Start, guess: InitialGuess
 ) -> _Round:
-    sizes, lengths, zero = ocp.sizes, jnp.diff(start.grid), jnp.zeros(())
-    spare, count = capacity - len(lengths), jnp.sum(lengths > 0, dtype=jnp.int32)
-    mesh = Mesh(
-        jnp.pad(start.grid, (0, spare), constant_values=1.0),
-        jnp.pad(lengths, (0, spare)),
-        jnp.minimum(jnp.arange(len(lengths), dtype=jnp.int32), count - 1),
-        count,
-    )
-    decisions = jnp.concatenate([guess.decisions, jnp.tile(guess.decisions[-1], (spare, 1))])
+    sizes, zero = ocp.sizes, jnp.zeros(())
+    mesh, decisions = first_mesh(capacity, start.grid, guess.decisions, guess.input_times)
     y = jnp.zeros((capacity, sizes.inequalities + 2 * sizes.decisions))
     multipliers = Inequalities(y, jnp.zeros(sizes.final_inequalities))
     point = KKTPoint(guess.numbers, guess.box, mesh, decisions, multipliers, Barrier(zero, zero))

@@ -28,7 +28,7 @@ from ..integrate.rollout import Rollout, rollout
 from ..integrate.solvers import ROSENBROCK
 from ..integrate.step import ControlInterval
 from ..model.formula import previous_name
-from ..model.model import Model, Parameters, Scalars, Scope, total
+from ..model.model import INITIAL_TIME, Model, Parameters, Scalars, Scope, total
 from ..model.policy import Schedule
 from ..model.problem import Problem, is_valid, with_model
 from ..model.smoothing import SMOOTHING
@@ -52,6 +52,7 @@ class Sizes:
     constraints: tuple[str, ...]
     sides: tuple[int, ...]  # how many inequalities each constraint takes
     lagged: int
+    input_times: int  # that are nodes of the mesh
     declared: int  # decisions that the problem declares
     is_peak: tuple[bool, ...]  # for each inequality of a step
     free_horizon: bool
@@ -109,6 +110,7 @@ class Scenario(NamedTuple):
     parameters: Array  # in the model's order
     horizon: Array
     earliest_end: Array | None
+    series: tuple[Array, ...] = ()  # the values of the inputs
 
     @classmethod
     def of(cls, problem: Problem) -> "Scenario":
@@ -117,7 +119,8 @@ class Scenario(NamedTuple):
         xp: Any = jnp if is_traced(problem) else np
         padding = _PARAMETER_BLOCK - len(values) % _PARAMETER_BLOCK
         spare = [xp.zeros_like(problem.horizon)] * padding
-        return cls(xp.stack([*values, *spare], -1), problem.horizon, problem.earliest_end)
+        series = tuple(problem.parameters[own.key] for own in problem.model.series.values())
+        return cls(xp.stack([*values, *spare], -1), problem.horizon, problem.earliest_end, series)
 
 
 class Setup(NamedTuple):
@@ -130,6 +133,7 @@ class Setup(NamedTuple):
     rest: Array
     start: Array
     declared: Array  # (3, declared decisions): the lowest values, the highest, and the scenario's
+    input_times: Array  # as fractions of the horizon
     unavoidable: Array  # each constraint's excess at time 0 if no control can change it, else 0
     valid: Array
 
@@ -199,6 +203,7 @@ class Transcription(Modular):
             tuple(constraint.kind for constraint in model.constraints),
             tuple(len(constraint.sides) for constraint in model.constraints),
             len(model.lagged),
+            len(self.input_times),
             len(model.decisions),
             tuple(isinstance(part, CostTerm) for part in self.inequalities)
             + tuple(isinstance(part, CostTerm) for part in self.monitored) * len(self.dates),
@@ -211,6 +216,11 @@ class Transcription(Modular):
     @property
     def carried(self) -> tuple[str, ...]:
         return self.model.relevant or self.model.compartments
+
+    @property
+    def input_times(self) -> np.ndarray:
+        """The mesh has nodes at these. On a free horizon it cannot, and steps are cut there."""
+        return np.zeros(0) if self.free_horizon else self.model.input_times
 
     @property
     def peaks(self) -> tuple[CostTerm, ...]:
@@ -242,7 +252,8 @@ class Transcription(Modular):
     @functools.cached_property
     def dates(self) -> tuple[int, ...]:
         """The jumps whose times are decisions. `monitored` is imposed at each, after the rest."""
-        return chosen_switches(self.model, self.carried) if self.monitored else ()
+        is_aligned = bool(len(self.input_times))
+        return chosen_switches(self.model, self.carried, is_aligned) if self.monitored else ()
 
     @subroutine
     def setup(self, scenario: Scenario) -> Setup:
@@ -265,6 +276,7 @@ class Transcription(Modular):
             vector([*(named[name] for name in self.carried), *totals, *previous]),
             *map(vector, settings),
             jnp.array(declared, float).reshape(-1, 3).T,
+            (jnp.asarray(self.input_times) - parameters.get(INITIAL_TIME, 0)) / scenario.horizon,
             vector(unavoidable),
             is_valid(problem),
         )  # type: ignore[call-arg]
@@ -372,6 +384,7 @@ class Transcription(Modular):
     def _problem(self, scenario: Scenario) -> Problem:
         values = jnp.unstack(scenario.parameters)
         parameters = dict(zip(self.model.parameters, values, strict=False))
+        parameters |= zip(self.model.number_names[len(parameters) :], scenario.series, strict=True)
         return with_model(self.model, parameters, scenario.horizon, scenario.earliest_end)
 
     def _unpack(
@@ -390,6 +403,10 @@ class Transcription(Modular):
             named = dict(zip(model.compartments, model.initial_state(parameters), strict=True))
             x = jnp.where(span.start == 0, vector([named[name] for name in self.carried]), x)
         before = dict(zip(map(previous_name, model.lagged), previous, strict=True))
+        if len(self.input_times):
+            middle = (span.start + span.length / 2) * horizon + parameters.get(INITIAL_TIME, 0)
+            passed = jnp.searchsorted(self.input_times, middle, side="right")
+            before |= model.input_pieces(parameters, passed)
         interval = ControlInterval(
             model,
             self.carried,

@@ -36,6 +36,7 @@ def build_model(
     initial: Table,
     controls: Table,
     decisions: Table,
+    inputs: Mapping[str, Formula],
     costs: Mapping[str, Table],
     constraints: Mapping[str, Table],
 ) -> Model:
@@ -52,6 +53,7 @@ def build_model(
             "controls": controls,
             "model.flows": flows,
             "model.definitions": definitions,
+            "inputs": inputs,
         }
     )
     for name in initial:
@@ -66,7 +68,8 @@ def build_model(
         definitions=tuple(
             (name, names.formula(given, f"model.definitions.{name}"))
             for name, given in definitions.items()
-        ),
+        )
+        + tuple(inputs.items()),
         control_specs=tuple(control for control, _ in specs),
         terms=tuple(
             CostTerm(name, kind, names.formula(given, key))

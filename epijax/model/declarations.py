@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from ..errors import InputError
 from .formula import FormulaLike
@@ -182,3 +182,36 @@ class Age:
     weights: Mapping[str, OfAge] = dataclasses.field(default_factory=dict)
     initial: OfAge | None = None
     cells: int | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Input:
+    """A series over time, such as mobility or deliveries, that formulas read by its name.
+
+    Args:
+        time: Rising times, or dates if the problem has a `start_date`. Or a pandas Series or
+            DataFrame with the values too, such as `read_data` returns.
+        values: One for each time, or a dict with such a list for each group.
+        interpolation: "hold" keeps each value until the next time, and "linear" joins them.
+        fill: What bridges a gap: "hold", "linear" or a number. By default a gap is an error.
+        extend: Whether the first and the last value hold beyond the series. By default, only the
+            last value of a short or unevenly spaced list that is held does.
+
+    Example:
+        Ten doses a day arrive from day 40 to day 54.
+
+        >>> import epijax as ej
+        >>> problem = ej.Problem(
+        ...     compartments=["stock"], derivatives={"stock": "deliveries"}, horizon=100,
+        ...     inputs={"deliveries": ej.Input([0, 40, 54], [0, 10, 0])},
+        ... )
+        >>> print(f"{ej.simulate(problem).trajectory['stock'][-1]:.0f}")
+        140
+    """
+
+    time: Any
+    values: Any = None
+    _: dataclasses.KW_ONLY
+    interpolation: Literal["hold", "linear"] = "hold"
+    fill: Literal["hold", "linear"] | float | None = None
+    extend: bool | None = None

@@ -56,7 +56,7 @@ def without_initial_state(problem: Problem) -> tuple[Problem, dict[str, np.ndarr
         own = tuple(name for name in model.parameters if not name.startswith("initial."))
         bare = dataclasses.replace(model, parameters=own, initial=(parse("0"),) * len(names))
     state = {c: np.array([numbers[initial_name(p)] for p in model.pieces_of(c)]) for c in names}
-    kept = {name: numbers[name] for name in (*bare.parameters, INITIAL_TIME)}
+    kept = {name: numbers[name] for name in (*bare.number_names, INITIAL_TIME)}
     return with_fields(problem, model=bare, parameters=kept), state
 
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from ..errors import InputError
 from .formula import Formula, previous_name
+from .inputs import InputSeries
 from .python_function import Function, map_functions
 from .smoothing import SMOOTHING
 from .specs import Constraint, ControlSpec, CostTerm, DecisionSpec, FlowSpec, LevelSpec
@@ -66,6 +67,34 @@ class Model:
     def decisions(self) -> tuple[str, ...]:
         """The parameters that the optimiser chooses."""
         return tuple(decision.name for decision in self.decision_specs)
+
+    @functools.cached_property
+    def series(self) -> dict[str, InputSeries]:
+        """The inputs, which are among the definitions."""
+        return {name: f for name, f in self.base.definitions if isinstance(f, InputSeries)}
+
+    @functools.cached_property
+    def input_times(self) -> np.ndarray:
+        """The times after 0 at which an input jumps or bends."""
+        times = np.unique([t for own in self.series.values() for t in own.edges])
+        is_last_of_like = np.diff(times, append=np.inf) > 1e-9 * np.abs(times)
+        return times[(times > 0) & is_last_of_like]
+
+    def input_pieces(self, parameters: Parameters, passed: Array) -> dict[str, Any]:
+        """Further parameters, which fix each input to its piece after so many `input_times`."""
+        starts = np.append(0, self.input_times)
+        return {
+            own.piece_key: own.piece(
+                parameters[own.key],
+                jnp.asarray(np.searchsorted(own.edges, starts, "right"))[passed],
+            )
+            for own in self.series.values()
+        }
+
+    @property
+    def number_names(self) -> tuple[str, ...]:
+        """The keys of a problem's `parameters`: single numbers, then the values of its inputs."""
+        return (*self.parameters, *(own.key for own in self.series.values()))
 
     @functools.cached_property
     def previous_names(self) -> dict[str, str]:
@@ -306,9 +335,16 @@ class Model:
     @functools.cached_property
     def has_switches(self) -> bool:
         """Whether a kink or a jump can lie inside a control interval."""
+        return bool(self.series) or self.has_switches_besides_inputs
+
+    @functools.cached_property
+    def has_switches_besides_inputs(self) -> bool:
         base = self.base
-        read = self._switched | base.inputs(n for f in base.formulas for n in f.interpolated)
-        return not read.isdisjoint({"t", *base.compartments})
+        formulas = (f for f in base.formulas if not isinstance(f, InputSeries))
+        own = (names for f in formulas for names in (*f.compared, f.kinks, f.interpolated))
+        return not base.inputs(n for names in own for n in names).isdisjoint(
+            {"t", *base.compartments}
+        )
 
     @property
     def is_smoothable(self) -> bool:
@@ -345,7 +381,7 @@ class Model:
         """
         read = self.jump_inputs("t") if self.path_parts else set()
         pieces = {piece for name in read for piece in self.pieces_of(name)}
-        return (pieces | {INITIAL_TIME}) & set(self.parameters) if read else set()
+        return (pieces | {INITIAL_TIME}) & set(self.parameters) if read or self.series else set()
 
     @property
     def start_inputs(self) -> set[str]:

@@ -19,9 +19,10 @@ from ..runtime.fused import Fused
 from .build import build_model, warn_of_frozen
 from .calendar import Calendar, as_ordinal, check_unit
 from .choices import choice_requirements
-from .declarations import Age, Control, Decision, Flow, Limit
+from .declarations import Age, Control, Decision, Flow, Input, Limit
 from .formula import FormulaLike
 from .hints import for_change
+from .input_checks import as_series, other_values
 from .model import INITIAL_TIME, Model, Scope
 from .python_function import map_functions, traced_again, with_captured_as_parameters
 from .structured.build import with_ages, with_weight_names
@@ -60,6 +61,7 @@ class Problem(eqx.Module):
         parameters: The numbers that `replace`, `sweep` and gradients can vary.
         initial: The state at time 0, as formulas of the parameters. The rest start at 0.
         controls: A `Control` for each quantity that a policy sets.
+        inputs: An `Input` for each series over time that formulas read.
         decisions: A `Decision` for each number that the optimiser chooses once.
         running_costs, terminal_costs, peak_costs: Named terms that are integrated, taken at the
             final time, or taken at their maximum over time.
@@ -117,6 +119,7 @@ class Problem(eqx.Module):
         integral_constraints: Mapping[str, str | Limit] | None = None,
         terminal_constraints: Mapping[str, str | Limit] | None = None,
         decisions: Mapping[str, Decision] | None = None,
+        inputs: Mapping[str, Input] | None = None,
     ) -> None:
         parameters = _table("parameters", parameters)
         costs = {"running": running_costs, "terminal": terminal_costs, "peak": peak_costs}
@@ -126,6 +129,9 @@ class Problem(eqx.Module):
             "terminal": terminal_constraints,
         }
         ages = _table("ages", ages)
+        self._first_day, self.time_unit = as_ordinal(start_date), check_unit(time_unit)
+        calendar = Calendar(self._first_day, self.time_unit, 0.0)
+        series = {k: as_series(k, v, calendar) for k, v in _table("inputs", inputs).items()}
         model = build_model(
             compartments,
             _table("flows", flows),
@@ -135,6 +141,7 @@ class Problem(eqx.Module):
             _table("initial", initial),
             _table("controls", controls),
             _table("decisions", decisions),
+            {name: formula for name, (formula, _) in series.items()},
             {kind: _table(f"{kind}_costs", table) for kind, table in costs.items()},
             {kind: _table(f"{kind}_constraints", table) for kind, table in constraints.items()},
         )
@@ -144,13 +151,13 @@ class Problem(eqx.Module):
         self.parameters = {
             k: _number(f"parameters.{k}", v) for k, v in parameters.items()
         } | captured
+        self.parameters.update({formula.key: values for formula, values in series.values()})
         for name, low, _ in model.decision_specs:
             if name not in parameters:
                 with jax.ensure_compile_time_eval():
                     least = Scope(model, self.parameters).of(low)
                 self.parameters[name] = _number(f"decisions.{name}.min", least)
         self.earliest_end, self.horizon = _horizon(horizon)
-        self._first_day, self.time_unit = as_ordinal(start_date), check_unit(time_unit)
         self.model = with_ages(model, ages, self.parameters) if ages else model
         self._is_live = bool(self.model.functions)
         check_numbers(self)
@@ -172,7 +179,7 @@ class Problem(eqx.Module):
         return self.earliest_end is not None
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with other parameters, `horizon`, `intervals` or `start_date`.
+        """A copy with other parameters, values of inputs, `horizon`, `intervals` or `start_date`.
 
         Values may be traced. Only a change of `intervals`, or between a fixed and a free
         horizon, leads to compiling again.
@@ -184,14 +191,27 @@ class Problem(eqx.Module):
                 fields[name] = _intervals(value)
             elif name == "horizon":
                 fields["earliest_end"], fields[name] = _horizon(value)
+            elif series := self.model.series.get(name.removeprefix("inputs.")):
+                fields["parameters"][series.key] = other_values(series, value)
             elif name in self.parameters:
                 fields["parameters"][name] = _number(f"parameters.{name}", value)
             elif name == "start_date":
                 fields["_first_day"] = as_ordinal(value)
+                for series in (own for own in self.model.series.values() if own.is_dated):
+                    raise InputError(
+                        f"start_date: the dates of {series.key} count from it. Change it where "
+                        "the problem is declared."
+                    )
             elif (pieces := self.model.pieces_of(name))[0] in self.parameters:
                 fields["parameters"].update(_each(name, pieces, value))
             else:
-                choices = [*self.model.parameters, "horizon", "intervals", "start_date"]
+                choices = [
+                    *self.model.parameters,
+                    *self.model.series,
+                    "horizon",
+                    "intervals",
+                    "start_date",
+                ]
                 hint = for_change(name, self.model.compartments, self.model.controls)
                 remedy = f"{hint} {suggest('', choices)}" if hint else suggest(name, choices)
                 raise InputError(f"{name!r} is not a parameter. {remedy}")
@@ -210,13 +230,15 @@ class Problem(eqx.Module):
         )
 
 
-def check_problem(problem: Any) -> Problem:
+def check_problem(problem: Any, before_groups: bool = False) -> Problem:
     """The checks that every verb starts with. The verb must go on with the problem returned."""
     if not isinstance(problem, Problem):
         raise InputError(
             f"expected a Problem, not {type(problem).__name__}. Read a file with epijax.load."
         )
     _refuse_many(problem)
+    if not (before_groups or problem.model.groups):
+        _refuse_missing_groups(problem.model)
     warn_if_single()
     return _as_it_stands(problem)
 
@@ -232,6 +254,15 @@ def _as_it_stands(problem: Problem) -> Problem:
     current = extend_problem(with_fields(problem, model=model, _is_live=False), captured)
     check_numbers(current)
     return current
+
+
+def _refuse_missing_groups(model: Model) -> None:
+    """A declaration may speak of groups that only `stratify` supplies."""
+    for series in (own for own in model.series.values() if own.groups):
+        raise InputError(
+            f"{series.key}: it has values for {', '.join(series.groups)}, but the problem has no "
+            "groups. Add [strata] or call stratify, or give one column of values."
+        )
 
 
 def _refuse_many(problem: Problem) -> None:
@@ -300,6 +331,7 @@ def _requirements(problem: Problem) -> list[tuple[Any, str]]:
     needs = [
         (value == value, f"parameters.{name} is not a number. Give it a value.")
         for name, value in parameters.items()
+        if not name.startswith("inputs.")
     ]
     endless = "In place of an endless one, take a long one and weigh the costs by exp(-r * t)."
     needs.append(
@@ -324,6 +356,9 @@ def _requirements(problem: Problem) -> list[tuple[Any, str]]:
         ]
         if earliest is not None:
             needs.append((start <= 0, f"{key}: a later start needs a fixed horizon. Drop one."))
+    first = parameters.get(INITIAL_TIME, 0.0)
+    for series in model.series.values():
+        needs += series.requirements(parameters[series.key], first, first + end)
     chosen = choice_requirements(model, parameters, end, earliest is not None)
     return [*needs, *chosen, *model.requirements(parameters)]
 

@@ -138,7 +138,7 @@ def _planner_problem(planner: Problem, truth: Problem, known: Sequence[str]) -> 
     told = {
         name: truth.parameters[name] for name in (*known, INITIAL_TIME) if name in truth.parameters
     }
-    own = {name: planner.parameters[name] for name in planner.model.parameters}
+    own = {name: planner.parameters[name] for name in planner.model.number_names}
     return with_fields(planner, parameters=own | told)
 
 

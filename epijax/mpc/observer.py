@@ -89,12 +89,18 @@ def _readings(planner: Model, truth: Model, observe: Any) -> dict[str, Formula]:
 
 def _known(planner: Model, truth: Model, known: Any) -> tuple[str, ...]:
     shared = [name for name in planner.parameters if name in truth.parameters]
+    series = {
+        name: own.key for name, own in planner.series.items() if own == truth.series.get(name)
+    }
     if isinstance(known, bool):
-        return tuple(shared) if known else ()
+        return (*shared, *series.values()) if known else ()
     if not isinstance(known, str | list | tuple | set):
         raise InputError(f"known: expected a list of parameters, or True for all; got {known!r}.")
     found: list[str] = []
     for name in [known] if isinstance(known, str) else known:
+        if isinstance(name, str) and name in series:
+            found.append(series[name])
+            continue
         if not isinstance(name, str) or not set(planner.pieces_of(name)) <= set(shared):
             raise InputError(
                 f"known: {name!r} is not a parameter of both the planner and the truth. "

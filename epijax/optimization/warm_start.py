@@ -75,7 +75,7 @@ def _warm_mu(problem: Problem, start: Any) -> Any:
     if not solved or _shape_of(start.problem) != _shape_of(problem):
         return WARM
     problems = jax.lax.stop_gradient((start.problem, problem))
-    old, new = (jnp.stack(jax.tree.leaves(one)) for one in problems)
+    old, new = (jnp.hstack(list(map(jnp.ravel, jax.tree.leaves(one)))) for one in problems)
     change = jnp.max(jnp.where(old == new, 0, jnp.abs(new - old) / (jnp.abs(new) + jnp.abs(old))))
     lowest = 1e-8 if is_double() else 1e-4
     return jnp.where(start.ok, jnp.clip(jnp.nan_to_num(change, nan=1.0), lowest, 5 * WARM), WARM)

@@ -156,6 +156,7 @@ def swept(result: PytreeResult) -> dict[str, Array]:
     """The columns that a sweep varied."""
     problem, names = result.problem, result._varied
     values = {**problem.parameters, "horizon": problem.horizon}
+    values |= {name: values[series.key] for name, series in problem.model.series.items()}
     # A name for all groups shows in those that were not varied by themselves.
     return {n: values[min(problem.model.pieces_of(n), key=names.__contains__)] for n in names}
 
@@ -166,4 +167,5 @@ def varied(result: PytreeResult) -> dict[str, np.ndarray]:
         return {}
     inputs = inputs_of(result.problem).items()
     found = swept(result) or {name: x for name, x in inputs if np.unique(x).size > 1}
-    return {name: np.asarray(values) for name, values in found.items()}
+    # A whole series has no place in a table's cell. The scenario's number stands for it.
+    return {name: np.asarray(values) for name, values in found.items() if np.ndim(values) == 1}

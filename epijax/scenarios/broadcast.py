@@ -19,7 +19,9 @@ def broadcast_problem(problem: Problem, scenarios: Scenarios) -> Problem:
     numbers may be traced.
     """
     shape = (count_rows(scenarios) if scenarios else 1,)
-    batched = jax.tree.map(lambda x: arrays_for(x).broadcast_to(x, shape), as_floats(problem))
+    batched = jax.tree.map(
+        lambda x: arrays_for(x).broadcast_to(x, shape + x.shape), as_floats(problem)
+    )
     return with_columns(batched, scenarios)
 
 
@@ -27,6 +29,7 @@ def with_columns(batched: Problem, scenarios: Scenarios) -> Problem:
     """As `broadcast_problem`, for a problem that has a row for each scenario already."""
     # A column for one group takes precedence over one for all.
     each = {own: scenarios[name] for name in scenarios for own in batched.model.pieces_of(name)}
+    each |= {own.key: scenarios[n] for n, own in batched.model.series.items() if n in scenarios}
     columns = as_floats(each | scenarios)
     batched = with_fields(
         batched,

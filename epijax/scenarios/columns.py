@@ -29,6 +29,7 @@ def variable_names(problem: Problem) -> list[str]:
 
 def as_scenarios(given: Any, names: Problem | Sequence[str]) -> Scenarios:
     """Check a mapping, a DataFrame or a table's path against a problem, or the names that vary."""
+    series = names.model.series if isinstance(names, Problem) else {}
     names = variable_names(names) if isinstance(names, Problem) else names
     if isinstance(given, str | os.PathLike):
         from ..tables.scenarios import read_scenarios
@@ -41,11 +42,12 @@ def as_scenarios(given: Any, names: Problem | Sequence[str]) -> Scenarios:
         )
     columns: Scenarios = {}
     for name, values in pairs:
-        if name not in names:
-            raise InputError(f"scenarios: {name!r} is not a parameter. {suggest(name, names)}")
+        if name not in names and name not in series:
+            hint = suggest(name, [*names, *series])
+            raise InputError(f"scenarios: {name!r} is not a parameter. {hint}")
         if name in columns:
             raise InputError(f"scenarios: {name!r} is given twice. Keep one column.")
-        columns[name] = as_column(name, values)
+        columns[name] = as_column(name, values, series[name].shape if name in series else ())
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(
@@ -55,7 +57,8 @@ def as_scenarios(given: Any, names: Problem | Sequence[str]) -> Scenarios:
     return columns
 
 
-def as_column(name: str, given: Any) -> np.ndarray:
+def as_column(name: str, given: Any, each: tuple[int, ...] = ()) -> np.ndarray:
+    """`each` is the shape of one scenario's value, if that is a whole series."""
     if is_traced(given):
         raise InputError("sweep cannot be traced. Under jit or grad, use jax.vmap over the verb.")
     try:
@@ -66,8 +69,11 @@ def as_column(name: str, given: Any) -> np.ndarray:
         column = np.asarray(given, dtype=float)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"scenarios: {name!r} must hold numbers only ({error}).") from None
-    if column.ndim != 1 or not len(column):
-        raise InputError(
-            f"scenarios: {name!r} has shape {column.shape}. Give a flat list of one value or more."
+    if not column.ndim or column.shape[1:] != each or not len(column):
+        wanted = (
+            f"a series of shape {each} for each scenario"
+            if each
+            else "a flat list of one value or more"
         )
+        raise InputError(f"scenarios: {name!r} has shape {column.shape}. Give {wanted}.")
     return column

@@ -26,6 +26,7 @@ from ..configuration import is_double
 from ..model.convert import as_formula
 from ..model.expression import Expression
 from ..model.formula import Lookup
+from ..model.inputs import InputSeries
 from ..model.model import Model
 from ..model.policy import Feedback, Stepwise, Timetable, observable
 from ..model.problem import Problem, as_floats, with_fields
@@ -168,6 +169,9 @@ def _formula(formula: Any) -> Any:
         return formula.name
     if isinstance(formula, Tabulated):
         return _given(ages=formula.ages, values=formula.values)
+    if isinstance(formula, InputSeries):
+        span = (formula.begin, formula.end)
+        return _given(time=formula.time, linear=formula.is_linear, span=span, groups=formula.groups)
     if isinstance(formula, TimeVarying):
         knots = dict(zip(formula.pieces, formula.knots, strict=True))
         if formula.smooth:
@@ -205,10 +209,10 @@ def _of_rule(problem: Problem, rule: Feedback | Timetable) -> Any:
         return text, program_digest(lambda now: dict(rule(now)), names)
 
     def schedule(parameters: dict[str, Any]) -> Any:
-        made = rule(with_fields(problem, parameters=parameters))
+        made = rule(with_fields(problem, parameters=problem.parameters | parameters))
         return (made.time, made.values) if isinstance(made, Stepwise) else ()
 
-    return text, program_digest(schedule, problem.parameters)
+    return text, program_digest(schedule, model.parameters)
 
 
 def _of_pulse(problem: Problem, pulse: Pulse) -> dict[str, Any]:

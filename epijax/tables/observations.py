@@ -60,7 +60,8 @@ def read_data(
         A DataFrame with a column of floats for each value, with NaN for missing. It is sorted by
         its index, which is named "date", or "time" for plain numbers, or "start" if a heading such
         as "week starting" says that each date begins a period. `attrs["notes"]` says what was read
-        and how, and `attrs["period"]` is "day", "week" or None.
+        and how, and `attrs["period"]` is "day", "week" or None. If dates are known to end their
+        periods, `attrs["dated_by"]` is "last day".
 
     Example:
         >>> import epijax as ej
@@ -85,7 +86,7 @@ def _read(path: PathLike, names: list[str], options: Options, cumulative: bool) 
 
     from .body import read_table
     from .layouts import read_series
-    from .periods import index_name, note_mixed_periods, period_of, with_zeros
+    from .periods import ends_periods, index_name, note_mixed_periods, period_of, with_zeros
     from .series import new_counts, note_oddities, one_per_time
 
     counting = options.repeated == "count"
@@ -108,4 +109,6 @@ def _read(path: PathLike, names: list[str], options: Options, cumulative: bool) 
         else:
             note_oddities(frame[name], table.notes)
     frame.attrs = {"notes": table.notes.sentences, "period": period}
+    if ends_periods(frame.index, first, cumulative):
+        frame.attrs["dated_by"] = "last day"
     return frame

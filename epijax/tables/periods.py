@@ -27,6 +27,13 @@ def index_name(times: pd.Index, readings: Readings, notes: Notes) -> str:
     return "start"
 
 
+def ends_periods(times: pd.Index, readings: Readings, cumulative: bool) -> bool:
+    """Whether each date is the last day of the time that its value covers."""
+    if not isinstance(times, pd.DatetimeIndex) or times.name == "start":
+        return False
+    return bool(readings.span) or cumulative or edge_of(readings.heading) == "end"
+
+
 def period_of(times: pd.Index, readings: Readings, cumulative: bool, notes: Notes) -> str | None:
     """Whether each value stands for a "day" or a "week", or neither."""
     span = readings.span

@@ -48,7 +48,7 @@ def head_counts(base: Model) -> set[str]:
     asked = [name for name, _ in base.definitions if name not in weighted]
     if not asked:
         return set(counts)
-    unknown = [*base.parameters, *base.controls, *base.previous_names]
+    unknown = [*base.parameters, *base.controls, *base.previous_names, *base.series]
 
     def evaluate(t: Any, *values: Any) -> list[Any]:
         scope = _TwoGroups(base, {"t": t, **dict(zip(counts + unknown, values, strict=True))})

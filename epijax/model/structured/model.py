@@ -53,6 +53,7 @@ def lifted(structure: Structure, formula: Any, group: int | None, share: float =
     """A formula or a name of the base model, as a formula of the structured one."""
     names = (formula,) if isinstance(formula, str) else formula.names
     by_group = {*structure.base.compartments, *structure.own_controls, *structure.own_parameters}
+    by_group.update(name for name, series in structure.base.series.items() if series.groups)
     differs = bool(structure.groups) and not by_group.isdisjoint(structure.base.inputs(names))
     return Lifted(formula, group, structure.pieces_read(names), share, differs and group is None)
 
@@ -236,7 +237,7 @@ class StructuredModel(Model):
         if self.initial:  # a formula for each piece, as when it is resumed
             return super().initial_state(parameters)
         return tuple(
-            initial_pieces(self.structure, {name: parameters[name] for name in self.parameters})
+            initial_pieces(self.structure, {name: parameters[name] for name in self.number_names})
         )
 
     def requirements(self, parameters: Parameters) -> list[tuple[Any, str]]:

@@ -34,7 +34,9 @@ class GroupScope(Scope):
         pieces: Callable[[str], Array],
         controls: Callable[[str], Array],
     ) -> None:
-        super().__init__(structure.base, {k: outer[k] for k in ("t", SMOOTHING) if k in outer})
+        series = structure.base.series.values()
+        shared = ("t", SMOOTHING, *(key for own in series for key in (own.key, own.piece_key)))
+        super().__init__(structure.base, {k: outer[k] for k in shared if k in outer})
         self.structure, self.shape = structure, structure.shape
         self.outer, self.controls = outer, controls
         self.pieces = functools.cache(pieces)
