@@ -45,7 +45,7 @@ class Probe:
         random = np.random.default_rng(0)
         self._names = model.compartments
         # Small, so that a factor such as 1 - p - q stays positive.
-        names = (*model.parameters, *model.controls, *model.compartments)
+        names = (*model.parameters, *model.controls, *model.compartments, *model.series)
         self._values = {name: 0.3 * 30 ** -random.random(_SAMPLES) for name in names}
         self._values["t"] = 10 ** random.uniform(-2, 3, _SAMPLES)
         self._run = jax.jit(jax.vmap(lambda at: jnp.array(read(Scope(model, at)), dtype=float)))

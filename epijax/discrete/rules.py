@@ -121,7 +121,7 @@ class Rules:
 
     def branches(self, k: int, before: Standing) -> tuple[np.ndarray, Standing]:
         """Each way to go on from the rows of `before`: its row, and its standing after k."""
-        choices = np.indices(self.counts).reshape(len(self.levels), -1).T
+        choices = np.indices(self.counts.tolist()).reshape(len(self.levels), -1).T
         after, allowed = self.step(k, Standing(*(x[:, None] for x in before)), choices)
         rows, picked = np.nonzero(allowed.all(-1))
         return rows, Standing(*(x[rows, picked] for x in after))

@@ -146,11 +146,8 @@ def _roundings(
 def _moved(rules: Rules, plans: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Each plan with one window of one control changed: to a level, by a level, or in time."""
     count, intervals, controls = plans.shape
-    rows, which, time = (
-        np.arange(count),
-        random.integers(controls, size=count),
-        np.arange(intervals),
-    )
+    rows, time = np.arange(count), np.arange(intervals)
+    which = random.integers(controls, size=count)
     own = plans[rows, :, which]
     switches = np.pad(np.diff(own) != 0, ((0, 0), (1, 1)), constant_values=True)
 
@@ -161,9 +158,9 @@ def _moved(rules: Rules, plans: np.ndarray, random: np.random.Generator) -> np.n
 
     def short() -> np.ndarray:
         scale = np.where(random.random(count) < 0.5, 1.5, 1 + intervals / 12)
-        return random.geometric(1 / scale) * random.choice([-1, 1], count)
+        return random.geometric(1 / scale, count) * random.choice([-1, 1], count)
 
-    one, kind = edge(0.75), random.choice(4, count, p=[0.4, 0.15, 0.2, 0.25])
+    one, kind = edge(0.75), np.searchsorted([0.4, 0.55, 0.75], random.random(count))
     is_long = (kind > 0) & (random.random(count) < np.where(kind == 3, 0.9, 0.4))
     other = np.where(is_long, edge(0.9), one + short() + (kind > 0) * (rules.stay[which] - 1))
     begin, end = np.minimum(one, other)[:, None], np.maximum(one, other)[:, None]

@@ -134,7 +134,7 @@ class _LevelProblem:
 
     def _optimized_scores(self, plans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         run = self._optimized(plans).run
-        violation = np.max([np.zeros(len(plans)), *run.violations], 0)
+        violation = np.max(np.reshape(run.violations, (-1, len(plans))), 0, initial=0)
         return np.where(run.accurate, sum(run.terms), np.nan), violation
 
     def _optimized(self, plans: np.ndarray) -> IPMSolution:

@@ -31,7 +31,9 @@ def _rates(interval: ControlInterval, like: Scalars, decisions: tuple[str, ...] 
     return rates
 
 
-def chosen_switches(model: Model, carried: tuple[str, ...], is_aligned: bool) -> tuple[int, ...]:
+def chosen_switches(
+    model: Model, carried: tuple[str, ...], is_aligned: bool = False
+) -> tuple[int, ...]:
     """The indices of the switches that depend on the time and a decision, and on no compartment.
 
     If the mesh `is_aligned` with the inputs, their jumps are no switches.

@@ -151,7 +151,7 @@ def solve_subproblems(
             take_rows(batched, rows),
             grid,
             plan[rows],
-            rules and [rules[k] for k in rows],
+            rules and [rules[k] for k in rows.tolist()],
             tolerance,
             block,
         )
