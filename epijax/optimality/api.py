@@ -1,5 +1,7 @@
 """`pontryagin`, the arcs and words of any plan, and the derivatives of the optimal cost."""
 
+import contextlib
+
 import numpy as np
 
 from ..configuration import is_double
@@ -74,8 +76,9 @@ def _arcs_and_conditions(result: Result) -> tuple[dict[str, list[Arc]], Conditio
     """Only the continuous controls of an optimum need costates to tell their arcs apart."""
     problem, run = _check_numbers(result, "arcs").problem, rollout_of(result)
     if _is_optimum(result) and problem.model.controls and not problem.model.level_specs:
-        conditions = conditions_of(result)
-        return PontryaginReport(conditions).arcs, conditions
+        with contextlib.suppress(InputError):  # where the report is refused, the values remain
+            conditions = conditions_of(result)
+            return PontryaginReport(conditions).arcs, conditions
     names = enumerate(problem.model.controls)
     return {name: arcs_by_value(problem, run, which) for which, name in names}, None
 
