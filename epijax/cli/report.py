@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..io.output import OutputFolder
+from ..plotting.choices import decided
 from ..results.base import is_batch
-from ..results.choices import decided
 from ..results.grouped import merged, stacked, tightest
 from ..results.result import Result
 from ..status import TOLERANCE

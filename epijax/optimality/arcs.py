@@ -13,7 +13,7 @@ import numpy as np
 
 from ..integrate.rollout import Rollout
 from ..model.problem import Problem
-from ..results.choices import levels_of
+from ..plotting.choices import levels_of
 from . import classification
 from .classification import bounds_of, is_affine
 from .conditions import Conditions

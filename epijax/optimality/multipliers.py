@@ -38,9 +38,10 @@ class Multipliers(NamedTuple):
         ocp, model = Transcription.of(problem), problem.model
         nodes = np.asarray(optimum.mesh.nodes)
         lengths = np.diff(nodes)
-        steps = np.count_nonzero(lengths > 0)
+        steps = int(np.count_nonzero(lengths > 0))
         scales = (*optimum.numbers.constraint_scales, *optimum.numbers.peak_scales)
-        sizes = dict(zip(map(_key, (*model.constraints, *ocp.peaks)), scales, strict=True))
+        keys = [*map(_key, model.constraints), *map(_key, ocp.peaks)]
+        sizes = dict(zip(keys, scales, strict=True))
 
         def unscaled(y: Any, size: Any) -> np.ndarray:
             active = y * (1e-5 if is_double() else 1e-2) > optimum.barrier.mu
@@ -57,7 +58,7 @@ class Multipliers(NamedTuple):
         for k, part in enumerate((*ocp.inequalities, *ocp.monitored * len(ocp.dates))):
             density = unscaled(optimum.multipliers.steps[:steps, k], sizes[_key(part)])
             side = (places[k] > nodes[:-1]).astype(int)
-            where = (side, np.searchsorted(cut, places[k]) - side, columns.index(_key(part)))
+            where: Any = (side, np.searchsorted(cut, places[k]) - side, columns.index(_key(part)))
             np.add.at(atoms, where, lengths[:steps] * density)
         final, each = [], iter(np.asarray(optimum.multipliers.final))
         for constraint in (own for own in model.constraints if own.kind != "path"):

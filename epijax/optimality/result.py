@@ -192,7 +192,7 @@ class PontryaginReport(BaseResult):
             )
 
         series = (samples.time, samples.states, samples.costates, samples.controls)
-        time, rows = conditions.time, np.append(conditions.interval, conditions.interval[-1])
+        time, rows = conditions.run.time, np.append(conditions.interval, conditions.interval[-1])
         before = looking_back(problem, time, conditions.run.controls, time[-1] / problem.intervals)
         previous = {key: values[rows] for key, values in before.items()}
         return jax.jit(jax.vmap(at))(previous, *map(_at_nodes, series))

@@ -11,7 +11,7 @@ import numpy as np
 from ..integrate.rollout import Rollout
 from ..model.model import base_name
 from ..model.problem import Problem
-from ..results.choices import date_of, decided, level_names, levels_of
+from ..plotting.choices import date_of, decided, level_names, levels_of
 from .arcs import Arc
 from .classification import active_constraints
 from .conditions import Conditions

@@ -13,11 +13,11 @@ from ..model.policy import looking_back
 from ..model.problem import Problem, with_fields
 from ..model.specs import Constraint
 from ..results.base import concrete
-from ..results.choices import levels_of
 from ..results.grouped import tightest
 from ..results.result import Result, rollout_of
 from ..simulation.api import simulate
 from ..status import TOLERANCE
+from .choices import levels_of
 
 # With fewer than _COARSE intervals, lines show corners and miss peaks, so _SMOOTH are drawn.
 _COARSE, _SMOOTH = 60, 200

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..results.choices import level_names
 from ..results.trajectory import held_to_end
 from . import page
+from .choices import level_names
 from .page import BLUE, GREEN, ORANGE, PLAIN, PURPLE
 
 # Dashes as well as colours, for print in grey.

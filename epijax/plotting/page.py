@@ -19,7 +19,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..checks import check_int
 from ..model.problem import Problem
-from ..results.choices import level_names
+from .choices import level_names
 from .dates import show_dates
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.

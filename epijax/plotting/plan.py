@@ -14,11 +14,11 @@ from ..errors import InputError
 from ..model.control_bounds import control_settings
 from ..model.model import base_name
 from ..model.specs import Constraint
-from ..results.choices import decided
 from ..results.grouped import merged, stacked
 from ..results.result import Result, is_optimized
 from ..results.trajectory import held_to_end
 from . import curves, page
+from .choices import decided
 from .groups import LINES, draw_groups
 from .page import BLUE, GREEN, GREY, PLAIN, RED, Page, Panel, fit_height, set_title
 

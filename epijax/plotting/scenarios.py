@@ -69,11 +69,12 @@ def fan(
     return Page(panels, " ".join(filter(None, notes)), dated=runs.problem)
 
 
-def _draw_histogram(name: str, values: np.ndarray, axes: Axes) -> None:
+def _draw_histogram(name: str, values: Any, axes: Axes) -> None:
     # Without a least width, round-off would be spread over the panel.
     spare = max(0.01 * np.max(np.abs(values)) - np.ptp(values), 0) / 2
     span = (np.min(values) - spare, np.max(values) + spare)
-    axes.hist(values, int(np.clip(np.sqrt(len(values)), 9, 40)), span, color=page.GREEN, rwidth=0.9)
+    bins = int(np.clip(np.sqrt(len(values)), 9, 40))
+    axes.hist(values, bins, range=span, color=page.GREEN, rwidth=0.9)
     axes.locator_params(axis="y", integer=True)
     axes.locator_params(axis="x", nbins=4)
     axes.set_ylabel("scenarios", size=8)

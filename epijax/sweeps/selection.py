@@ -44,7 +44,7 @@ class RolloutSelection:
         cls, model: Model, keep: Sequence[str] | None, optimized: bool, same_times: bool
     ) -> "RolloutSelection":
         """Check `keep`. Without it, keep the summaries, compartments and controls."""
-        numbers = SUMMARIES[2:] if optimized else SUMMARIES[2:-1]
+        numbers: tuple[str, ...] = SUMMARIES[2:] if optimized else SUMMARIES[2:-1]
         numbers += ("decisions",) * bool(model.decisions)
         numbers += ("relaxed_cost",) * bool(optimized and model.level_specs)
         known = list(outputs_of(model, series_kinds(model), Labels.for_dataset(model)))

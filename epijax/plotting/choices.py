@@ -1,4 +1,7 @@
-"""Levels, decisions and dates of one scenario, as its description and its figures state them."""
+"""Levels, decisions and dates of one scenario, as its description and its figures state them.
+
+This does not load Matplotlib.
+"""
 
 import math
 from typing import NamedTuple
