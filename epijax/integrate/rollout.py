@@ -204,8 +204,8 @@ def rollout(
     if impulses:
         terms, excess, pulses = impulses.complete(problem, (time, states, controls), terms, excess)
     decisions = tuple(jnp.asarray(problem.parameters[name], float) for name in model.decisions)
-    found = (time, states, controls, terms, excess, sizes, accurate, effort)
-    return Rollout(*found, pulses, applied, decisions)
+    fields = (time, states, controls, terms, excess, sizes, accurate, effort)
+    return Rollout(*fields, pulses, applied, decisions)
 
 
 def along(

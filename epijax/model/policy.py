@@ -308,7 +308,7 @@ def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
 
 def _decided_once(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
     """A policy's decisions under the model's own names."""
-    model, found = problem.model, {}
+    model, found = problem.model, dict[str, Any]()
     for name in sorted(given, key=len):  # a value for all groups, then those for one
         if (value := _array(f"decision {name!r}", given[name])).shape:
             raise InputError(f"decision {name!r}: give one number, not shape {value.shape}.")

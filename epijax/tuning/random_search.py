@@ -20,7 +20,7 @@ _TRIALS, _MOVE_PROBABILITY, _LOG_STEP_SIZES = 400, 0.6, (-2.5, -0.5)
 
 
 def random_search(method: TuningMethod, task: TuningTask, arrays: Any, given: Any) -> Any:
-    """Search from `arrays`, or from the rule that was `given` if smoothing has made that worse.
+    """Search from `arrays`. Smoothing may have spoilt the rule `given`, so it is tried halfway.
 
     The level of a tier that no scenario reaches is arbitrary, so the last trials tidy it.
     They copy each tier's level to all tiers above it, and then to all below, if that costs nothing.
@@ -31,7 +31,6 @@ def random_search(method: TuningMethod, task: TuningTask, arrays: Any, given: An
     sizes = _LOG_STEP_SIZES[0], 0 if problem.model.level_specs else _LOG_STEP_SIZES[1]
 
     def perturbed(values: Array, k: Array) -> Array:
-        k = jnp.maximum(k, 0)
         size, mask, noise = jax.random.split(jax.random.fold_in(jax.random.key(0), k), 3)
         step_size = jnp.where(k > 0, 10 ** jax.random.uniform(size, (), float, *sizes), 0)
         moves = jax.random.bernoulli(mask, _MOVE_PROBABILITY, values.shape)
@@ -47,7 +46,7 @@ def random_search(method: TuningMethod, task: TuningTask, arrays: Any, given: An
     def try_one(best: tuple[Array, Array, Array], k: Array) -> Any:
         values, cost, violation = best
         trial = jnp.where(k < _TRIALS, perturbed(values, k), with_copied_level(values, k - _TRIALS))
-        trial = jnp.where(k < 0, other, jnp.where(k == 0, variables.values, trial))
+        trial = jnp.where(k == _TRIALS // 2, other, trial)
         score = RiskScore.of(task, adaptive_rollouts(method, task, variables.arrays(trial)))
         excess = jnp.maximum(score.violation, task.tolerance / 2)
         cheaper = jnp.where(k < _TRIALS, score.cost < cost, score.cost <= cost + 1e-9 * abs(cost))
@@ -55,6 +54,6 @@ def random_search(method: TuningMethod, task: TuningTask, arrays: Any, given: An
         return pick(better, (trial, score.cost, excess), best), None
 
     first = (variables.values, jnp.full((), jnp.inf), jnp.full((), jnp.inf))
-    rule = variables.arrays(lax.scan(try_one, first, jnp.arange(-1, _TRIALS + 2 * tiers))[0][0])
+    rule = variables.arrays(lax.scan(try_one, first, jnp.arange(_TRIALS + 2 * tiers))[0][0])
     levels = rule.on_levels(problem, rule.shares["levels"])
     return eqx.tree_at(lambda r: r.shares["levels"], rule, levels)
