@@ -1,9 +1,14 @@
 """Process-wide settings, and what JAX is doing at the moment."""
 
+import contextlib
 import dataclasses
 import functools
+import itertools
+import math
 import os
+import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +24,15 @@ _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=100000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # Kernels start their threads through POSIX, and set the floating-point mode of these processors.
 _HAS_KERNELS = os.name == "posix" and os.uname().machine in ("x86_64", "amd64", "aarch64", "arm64")
+# The cores that Slurm, PBS, Torque, Grid Engine and LSF grant a job.
+_GRANTS = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NCPUS",
+    "PBS_NUM_PPN",
+    "NSLOTS",
+    "LSB_DJOB_NUMPROC",
+)
 
 
 @dataclasses.dataclass
@@ -111,17 +125,52 @@ def _use_cache(folder: Path | None, for_xla: bool) -> None:
             compilation_cache._cache = cache  # type: ignore[assignment]  # noqa: SLF001
 
 
+def on_accelerator() -> bool:
+    """Whether JAX computes on a GPU or a TPU by default."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
+
+
 def uses_kernels() -> bool:
     """Whether fused kernels are wanted, and can run where JAX computes by default."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    platform = getattr(device, "platform", device) or jax.default_backend()
     debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # type: ignore[attr-defined]
-    return SETTINGS.kernels and _HAS_KERNELS and platform == "cpu" and not debugging
+    return SETTINGS.kernels and _HAS_KERNELS and not on_accelerator() and not debugging
 
 
 def cpu_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use: by its affinity, its job and its container."""
+    return min(len(cpu_affinity()), _granted_cores())
+
+
+def cpu_affinity() -> set[int]:
+    """The numbers of the cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+@functools.cache
+def _granted_cores(root: Path = Path("/")) -> int:
+    texts = (os.environ.get(name, "").strip() for name in _GRANTS)
+    grants = [int(text) for text in texts if text.isdecimal()]
+    return min((n for n in (*grants, *_cgroup_quotas(root)) if n > 0), default=sys.maxsize)
+
+
+def _cgroup_quotas(root: Path) -> Iterator[int]:
+    """The CPU quota, in cores, of this process's control group and of each one above it."""
+    groups = {Path("/")}  # in a container, its own group is mounted as the root
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                groups |= {Path(path), *Path(path).parents}
+    version_1 = ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+    mounts = {"": ("cpu.max",), "cpu": version_1, "cpu,cpuacct": version_1}
+    for group, (mount, names) in itertools.product(groups, mounts.items()):
+        folder = root.joinpath("sys/fs/cgroup", mount, *group.parts[1:])
+        with contextlib.suppress(OSError, ValueError, ZeroDivisionError):  # "max" is no quota
+            quota, period = " ".join((folder / name).read_text() for name in names).split()
+            yield math.ceil(int(quota) / int(period))
 
 
 def is_double() -> bool:
@@ -144,7 +193,7 @@ def warn_if_single() -> None:
 def _warn_single() -> None:
     warnings.warn(
         "JAX is in float32, so epijax works to about 1e-3 instead of 1e-5. "
-        "Call epijax.configure() first for full precision and speed.",
+        "For full precision, call epijax.configure() first, or leave out --float32.",
         stacklevel=5,
     )
 

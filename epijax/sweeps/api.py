@@ -223,7 +223,8 @@ def _run_in_chunks(
         else:
             cluster = _import_cluster()
             client = stack.enter_context(cluster.connected(settings.client))
-            size = task.chunk_size(count, small=True, cores=cluster.cores_per_task(client))
+            cores, threads = cluster.cores_per_task(client), cluster.count_threads(client)
+            size = task.chunk_size(count, small=True, cores=cores or 1, threads=threads or 1)
         sink: Any = MemorySink(count)
         finished: set[int] = set()
         if settings.store is not None and task.select is not None:

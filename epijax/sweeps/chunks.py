@@ -5,8 +5,9 @@ one before it, so that all have the same size and run the same compiled code.
 
 Three empirical constants set that size. `_CHUNK_BYTES` caps a chunk's memory. A sweep that is
 stored or distributed aims at `_MIN_CHUNKS` chunks or more, so that an interruption loses little
-and the workers stay evenly loaded. Unless the user sets a block, sizes are rounded up to a multiple
-of at most `_FULL_BLOCKS` scenarios for each core, so that blocks are full.
+and the workers stay evenly loaded. Unless the user sets a block, sizes on a CPU are rounded up to
+a multiple of at most `_FULL_BLOCKS` scenarios for each core, so that blocks are full. An
+accelerator fits its blocks to the chunk.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..configuration import on_accelerator
 from ..model.policy import Stepwise
 from ..model.problem import Problem, with_fields
 from ..results.dataset import Variables
@@ -81,22 +83,26 @@ class SweepTask:
         copies = starts if isinstance(starts, int) and starts > 0 else 1
         return 8 * series * copies * (self.problem.intervals + 1 if self.needs_series else 4)
 
-    def chunk_size(self, count: int, small: bool, cores: int | None = None) -> int:
+    def chunk_size(
+        self, count: int, small: bool, cores: int | None = None, threads: int = 1
+    ) -> int:
         """The number of scenarios in each chunk, out of `count`.
 
-        `small` asks for chunks that are saved often and spread well over workers. `cores` is the
-        number that will compute one chunk; by default, this machine's cores or devices.
+        `small` asks for chunks that are saved often and spread well over workers. On a cluster,
+        `cores` will compute one chunk, and each of its `threads` should get one. Otherwise a chunk
+        is for this machine's cores or devices.
         """
-        on_cpu = jax.default_backend() == "cpu"
+        on_cpu = cores is not None or not on_accelerator()
         sizes = self.job.chunk_on_cpu if on_cpu else self.job.chunk_on_accelerator
         cores = cores or len(workers())
         fewest, most = (cores * n for n in sizes)
-        step = self.block * cores if self.block else min(fewest, _FULL_BLOCKS * cores)
+        step = min(fewest, _FULL_BLOCKS * cores) if on_cpu else cores
+        step = self.block * cores if self.block else step
         most = min(most, _CHUNK_BYTES // self.row_bytes())
         if small:
             most = min(most, max(count // _MIN_CHUNKS, step if self.block else fewest))
         chunks = -(-count // max(most, step))
-        return min(count, -(-count // (chunks * step)) * step)
+        return min(-(-count // threads), -(-count // (chunks * step)) * step)
 
 
 @dataclasses.dataclass(frozen=True)

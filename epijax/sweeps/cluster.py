@@ -8,14 +8,12 @@ functions by identity, so this makes the model of a result or of a warm start eq
 problem's, on the client and on the worker.
 """
 
-import collections
 import concurrent.futures
 import contextlib
 import dataclasses
 import functools
 import io
 import itertools
-import os
 import pickle
 import queue
 import sys
@@ -32,7 +30,7 @@ import distributed
 import equinox as eqx
 import jax
 
-from ..configuration import SETTINGS, configure, is_double
+from ..configuration import SETTINGS, configure, cpu_affinity, cpu_cores, is_double
 from ..errors import InputError
 from ..model.python_function import Function
 from ..version import __version__
@@ -66,16 +64,24 @@ def connected(given: Any) -> Iterator[Any]:
 
 
 def cores_per_task(client: Any) -> int | None:
-    """The fewest cores for each Dask thread on any machine, or None if no worker answers."""
-    threads: collections.Counter[str] = collections.Counter()
+    """The fewest cores that any Dask thread has to itself, or None if no worker answers."""
     try:
-        cores = client.run(os.cpu_count) if _count_threads(client) else {}
-        for address, count in client.nthreads().items():
-            threads[address.rpartition(":")[0]] += count
-    except OSError:  # a worker has just gone
+        affinities = client.run(cpu_affinity) if count_threads(client) else {}
+        granted, threads = client.run(cpu_cores) if affinities else {}, client.nthreads()
+    except (
+        OSError,
+        ImportError,
+        AttributeError,
+    ):  # it has gone, or `run_on` will say what it lacks
         return None
-    per_thread = [(n or 1) // max(threads[at.rpartition(":")[0]], 1) for at, n in cores.items()]
-    return max(min(per_thread), 1) if per_thread else None
+    present = affinities.keys() & granted.keys() & threads.keys()
+
+    def share(worker: str) -> int:
+        host, own = worker.rpartition(":")[0], affinities[worker]
+        rivals = (at for at in present if at.rpartition(":")[0] == host and own & affinities[at])
+        return min(granted[worker] // threads[worker], len(own) // sum(map(threads.get, rivals)))
+
+    return max(min(map(share, present)), 1) if present else None
 
 
 def run_on(
@@ -93,7 +99,7 @@ def run_on(
     workers_last_seen, fetch_timeout = time.monotonic(), timeout
     try:
         while True:
-            if threads := _count_threads(client):
+            if threads := count_threads(client):
                 workers_last_seen = time.monotonic()
             # Work is offered even to an empty cluster, since an adaptive one waits for that.
             for chunk in itertools.islice(
@@ -130,7 +136,7 @@ def run_on(
             future.release()
 
 
-def _count_threads(client: Any) -> int:
+def count_threads(client: Any) -> int:
     with contextlib.suppress(OSError, RuntimeError, concurrent.futures.CancelledError):
         if client.status == "running":
             return int(sum(client.nthreads().values()))

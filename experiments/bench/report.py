@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import os
 import platform
 import statistics
 import subprocess
@@ -50,7 +49,9 @@ def count(text: str) -> int:
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    from epijax.configuration import cpu_cores  # here, so that the workers do not load JAX
+
+    return cpu_cores()
 
 
 def timed(job: Callable[[], Any]) -> tuple[Any, float]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import socket
 import subprocess
 import sys
@@ -17,6 +16,7 @@ import xarray as xr
 
 import epijax as ej
 from epijax.cli import main
+from epijax.configuration import cpu_cores
 from epijax.sweeps import chunks
 from epijax.sweeps.cluster import cores_per_task
 from epijax.sweeps.store import Store
@@ -87,7 +87,7 @@ def test_a_scheduler_without_workers_is_reported(cluster):
 def test_python_functions_reach_the_workers_and_the_whole_result_comes_back(cluster):
     problem, options = decay(removal), {"policy": Steady(HELD["u"]), "block": 8}
     runs = ej.sweep(ej.simulate, problem, GAMMAS, client=cluster.staff(), **options)
-    assert cores_per_task(cluster.client) == max(os.cpu_count() // 2, 1)
+    assert cores_per_task(cluster.client) == max(cpu_cores() // 2, 1)
     assert runs.problem.model == problem.model and runs.cost.dtype == np.float64
     np.testing.assert_allclose(runs.trajectory["I"], ill(GAMMAS["gamma"]), rtol=1e-6)
     with pytest.raises(ej.InputError, match="'v' is not a control"):
