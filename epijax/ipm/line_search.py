@@ -17,6 +17,7 @@ _MAX_TRIALS are empirical: they give up near a = 2e-4, and regularisation takes 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -36,6 +37,7 @@ class Trial(NamedTuple):
     number: Array
 
 
+@jax.named_scope("line_search")
 def line_search(
     nlp: NLP, primal: Primal, state: BarrierState, newton: BackwardPass, usable: Array, into: Primal
 ) -> Trial:

@@ -18,6 +18,7 @@ Wright, "Numerical Optimization", chapter 19. The constants are empirical:
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -51,6 +52,7 @@ class Iterate(NamedTuple):
     trial: Primal
 
 
+@jax.named_scope("newton")
 def minimize(nlp: NLP, primal: Primal, options: IPMOptions, active: Array) -> Iterate:
     """Run Newton's method from `primal`, if `active`."""
     state, zero = first_barrier(nlp, primal, options), jnp.zeros(())

@@ -17,10 +17,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..configuration import on_accelerator
 from ..model.policy import has_started
 from ..runtime.primitives import shared_bound
 from ..runtime.trees import at, pick, put
@@ -128,15 +130,25 @@ class NLP:
     ) -> tuple[Carry, Series]:
         """Apply `visit(j, carry, row j of series)` at each step in use, if `active`.
 
-        `visit` returns the next carry and the new row. Unused capacity takes no time.
+        `visit` returns the next carry and the new row. On a CPU, unused capacity takes no time.
+        On an accelerator the loop covers the whole capacity: if its length were not known at
+        compile time, the host would have to wait for the device at every step.
         """
         count = jnp.where(active, self.mesh.steps, 0)
+
+        def if_in_use(carry: Carry, own: tuple[Array, Series]) -> tuple[Carry, Series]:
+            j, row = own
+            return pick(j < count, visit(j, carry, row), (carry, row))
+
+        if on_accelerator():
+            steps = jnp.arange(self.capacity, dtype=jnp.int32)
+            with jax.named_scope("mesh"):  # `make gpu-check` knows the loops by their names
+                return lax.scan(if_in_use, carry, (steps, series), reverse=reverse)
         bound = shared_bound(count)
 
         def step(k: Array, now: tuple[Carry, Series]) -> tuple[Carry, Series]:
             j = bound - 1 - k if reverse else k
-            before = (now[0], at(now[1], j))
-            carry, row = pick(j < count, visit(j, *before), before)
+            carry, row = if_in_use(now[0], (j, at(now[1], j)))
             return carry, put(now[1], j, row)
 
         return lax.fori_loop(0, bound, step, (carry, series))

@@ -23,7 +23,6 @@ separate solve, in the maximum norm. The constants are empirical:
                             constraints' tolerance moves the cost of one optimum about as much
     _HARD                   the softness of that harder penalty
     _COARSE                 control intervals of the rough solves in `_starts_agree`
-    _MAX_STEPS, _MAX_STEPS_IN_BLOCK   bound the memory of one mesh, and of a block of meshes
 """
 
 import dataclasses
@@ -33,29 +32,22 @@ from typing import Any, Literal, cast
 import jax
 import numpy as np
 
-from ..configuration import is_double
+from ..configuration import is_double, on_accelerator
 from ..integrate.rollout import Rollout
 from ..integrate.stiffness import is_stiff
 from ..model.problem import Problem, as_floats
 from ..runtime.blocks import count_rows, map_blocks, repeat_rows, set_rows, take_rows
 from ..status import Status
 from . import multistart
+from .capacity import MAX_STEPS, first_capacity, rows_to_compile_for, tight_capacities
 from .initialization import Start
-from .mesh_refinement import NONSMOOTH_STEPS, SolveOptions, default_accuracy
+from .mesh_refinement import SolveOptions, default_accuracy
 from .solve import COLD, IPMSolution, solve_fused
 from .transcription import EXPLICIT, IMPLICIT, Scenario, Transcription
 
 _FIRST_MAX_MULTIPLIER, _DISTINCT, _OTHER_STARTS, _COARSE = 1e3, 1e-3, 4, 24
 _HARD = 1e-6
-_MAX_STEPS, _MAX_STEPS_IN_BLOCK = 2**17, 2**19
 OnFailure = Literal["restore", "restart", "stop"]
-
-
-def first_capacity(problem: Problem, intervals: int, single: bool) -> int:
-    """Enough mesh steps for most problems. A `single` scenario can afford more."""
-    extra = 2 * NONSMOOTH_STEPS if problem.model.is_nonsmooth else 0
-    intervals += len(problem.model.input_times)
-    return extra + (max(2048, 8 * intervals) if single else max(256, 2 * intervals))
 
 
 @dataclasses.dataclass
@@ -82,6 +74,7 @@ class RestartSolver:
         self.stiff = np.zeros(count_rows(self.start), bool)
         intervals = self.start.controls.shape[1]
         self._capacity = first_capacity(self.problem, intervals, single=self.keep_kkt_point)
+        self._outgrown: dict[Any, int] = {}  # the capacity that most meshes of a kind have exceeded
 
     def solve(self) -> IPMSolution:
         first = self.options._replace(max_multiplier=_FIRST_MAX_MULTIPLIER)
@@ -110,7 +103,7 @@ class RestartSolver:
             if len(own := np.flatnonzero(self.stiff[rows] == (methods == IMPLICIT))):
                 ocp = dataclasses.replace(self.ocp, methods=methods)
                 inputs = Scenario.of(take_rows(self.problem, rows[own])), take_rows(start, own)
-                found = self._solve_all(ocp, self._capacity, options, inputs, len(self.stiff))
+                found = self._solve_within(ocp, self._capacity, options, inputs)
                 parts.append((own, found._replace(kkt_point=None)))
         order, found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
         return take_rows(found, np.argsort(order))
@@ -246,22 +239,42 @@ class RestartSolver:
         counted: bool,
     ) -> IPMSolution:
         """Solve, with a larger capacity wherever the mesh is full and stiffness is not to blame."""
-        inputs, count = (Scenario.of(take_rows(self.problem, rows)), start), count_rows(self.start)
-        capacity = self._capacity
-        found = self._solve_all(ocp, capacity, options, inputs, count, counted)
+        inputs, capacity = (Scenario.of(take_rows(self.problem, rows)), start), self._capacity
+        found = self._solve_within(ocp, capacity, options, inputs, counted)
         while True:
             again = found.full
             if ocp.methods == EXPLICIT:
                 self._note_stiffness(rows, found)
                 again = again & ~self.stiff[rows]
-            if capacity >= _MAX_STEPS or not len(again := np.flatnonzero(again)):
+            if capacity >= MAX_STEPS or not len(again := np.flatnonzero(again)):
                 return found
-            capacity = min(8 * capacity, _MAX_STEPS)
-            among = min(count, _MAX_STEPS_IN_BLOCK // capacity)
-            rerun = self._solve_all(
-                ocp, capacity, options, take_rows(inputs, again), among, counted
-            )
+            full, capacity = capacity, min(8 * capacity, MAX_STEPS)
+            own = take_rows(inputs, again)
+            rerun = self._solve_within(ocp, capacity, options, own, counted, above=full)
             found = _merge(found, again, rerun, np.ones(len(again), bool))
+
+    def _solve_within(
+        self,
+        ocp: Transcription,
+        capacity: int,
+        options: SolveOptions,
+        inputs: tuple[Scenario, Start],
+        counted: bool = False,
+        above: int = 0,
+    ) -> IPMSolution:
+        """The solves that `capacity` allows. An accelerator tries smaller ones first."""
+        if not on_accelerator():
+            return self._solve_all(ocp, capacity, options, inputs, counted)
+        intervals, rows = inputs[1].controls.shape[1], np.arange(count_rows(inputs))
+        kind, found = (ocp, intervals, above), None
+        for own in tight_capacities(ocp, intervals, self._outgrown.get(kind, above), capacity):
+            solved = self._solve_all(ocp, own, options, take_rows(inputs, rows), counted)
+            found = _merge(found, rows, solved, np.ones(len(rows), bool)) if found else solved
+            if not len(rows := np.flatnonzero(found.full)):
+                break
+            if 2 * len(rows) > len(found.full):
+                self._outgrown[kind] = own
+        return cast(IPMSolution, found)
 
     def _solve_all(
         self,
@@ -269,8 +282,7 @@ class RestartSolver:
         capacity: int,
         options: SolveOptions,
         inputs: tuple[Scenario, Start],
-        among: int,
-        counted: bool = False,
+        counted: bool,
     ) -> IPMSolution:
         def seen(solved: IPMSolution) -> None:
             if counted:
@@ -278,6 +290,8 @@ class RestartSolver:
 
         args = (ocp, capacity, self.keep_kkt_point, as_floats(options))
         if not self.keep_kkt_point:
+            grown = capacity > self._capacity
+            among = rows_to_compile_for(count_rows(inputs), len(self.stiff), capacity, grown)
             return solve_fused.map(
                 *args, *inputs, shared=1, block=self.block, among=among, seen=seen
             )
@@ -321,5 +335,5 @@ def _merge(
     """`into`, with those of its `rows` that are `chosen` taken from `other`."""
     if into.kkt_point is not None:
         return other if chosen.all() else into
-    set_rows(into, rows[chosen], take_rows(other, chosen))
+    set_rows(into, rows[chosen], take_rows(other._replace(kkt_point=None), chosen))
     return into

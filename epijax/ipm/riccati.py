@@ -25,6 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..configuration import on_accelerator
 from ..runtime.primitives import identity
 from ..runtime.trees import at, put
 from .barrier import Barrier, KKTSums
@@ -32,6 +33,7 @@ from .nlp import NLP, Inequalities, Primal, Stage
 from .transcription import Outputs, Sizes
 
 _MAX_UNROLLED = 6
+_TILE = 16  # the side of the smallest matrices that a GPU multiplies without padding
 
 
 class Factors(NamedTuple):
@@ -86,10 +88,10 @@ def backward_pass(
         A, G = jnp.concatenate([J.state, E]), jnp.concatenate([J.c, -E, E])
 
         q = J.cost + v @ A + estimates @ G
-        Q = H + A.T @ (V @ A) + (G.T * curvatures) @ G
+        Q = H + _product(A.T, _product(V, A)) + _product(G.T * curvatures, G)
         costate = J.cost + costate @ A + y[:m] @ J.c
         shift = 0 if exact else _against_concavity(stage, c[m:], y[m:], costate[states:], H)
-        Q += (E.T * (shift + regularization / nlp.box.width**2 * stage.free)) @ E
+        Q += _product(E.T * (shift + regularization / nlp.box.width**2 * stage.free), E)
         v, V, pivots, own = _eliminate(q, _symmetric(Q), stage.free > 0)
 
         sums = sums.plus(KKTSums.of_step(nlp, c, y, H, costate[states:], stage.free))
@@ -120,6 +122,13 @@ def _against_concavity(stage: Stage, c: Array, y: Array, gradient: Array, H: Arr
     concavity = -H[own, own] * stage.free / stage.span.length
     shift = jnp.minimum((y - jnp.abs(gradient)) / c, 4 * concavity + 2 * y / c)
     return jnp.where(~stage.held[own] & (stage.free > 0) & (shift > 0), shift, 0)
+
+
+def _product(a: Array, b: Array) -> Array:
+    """`a @ b`. On an accelerator a small one is a sum, which XLA fuses with the work around it."""
+    if on_accelerator() and max(len(a), b.shape[1]) < _TILE:
+        return jnp.sum(a[:, :, None] * b, axis=1)
+    return a @ b
 
 
 def _symmetric(matrix: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import logging
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -11,11 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .. import configuration
 from ..configuration import cpu_cores, is_double, is_staging
+from .memory import is_out_of_memory
 from .sharding import Team
 
 # Blocks queued for each thread: enough to go past a slow one, while memory stays bounded.
 _AHEAD = 32
+# A block of an accelerator has a size of this many significant bits, so it pads by under 1 in 16.
+_SIZE_BITS = 5
+
+_log = logging.getLogger("epijax")
 
 
 def count_rows(tree: Any) -> int:
@@ -44,11 +51,21 @@ def workers() -> list[Any]:
 
 
 def block_size(count: int, on_cpu: int, on_accelerator: int) -> int:
-    """A size that fits the cache or fills the device. Few sizes occur, so few are compiled."""
-    largest = on_cpu if jax.default_backend() == "cpu" else on_accelerator
+    """The size of the blocks for `count` rows, given the largest for each kind of device.
+
+    On a CPU few sizes occur, so few are compiled. An accelerator takes the rows in equal parts.
+    """
     if jax.local_device_count() > 1 and not is_staging():
         count = -(-count // jax.local_device_count())
-    return next((size for size in (1, 8, 128, 1024) if count <= size < largest), largest)
+    if not configuration.on_accelerator():
+        return next((size for size in (1, 8, 128, 1024) if count <= size < on_cpu), on_cpu)
+    largest = on_accelerator - on_accelerator % _spacing(on_accelerator)
+    size = -(-count // -(-count // largest)) if count else 1
+    return size + -size % _spacing(size)
+
+
+def _spacing(size: int) -> int:
+    return 1 << max(size.bit_length() - _SIZE_BITS, 0)
 
 
 def map_blocks(
@@ -56,23 +73,33 @@ def map_blocks(
     inputs: Any,
     size: int,
     seen: Callable[[Any], None] = lambda results: None,
+    shrunk: Callable[[int], None] = lambda size: None,
 ) -> Any:
     """What `function` returns for all rows, as NumPy arrays. `seen` is shown each block's.
 
-    The last block is padded with copies of its rows.
+    The last block is padded with copies of its rows. If a block runs out of memory, the rows that
+    are left go in blocks of half the size, and `shrunk` is told that size.
     """
-    wholes, structure, count = None, None, count_rows(inputs)
-    with contextlib.closing(_flat_blocks(function, inputs, size)) as blocks:
-        for rows, leaves, structure in blocks:
-            wholes = wholes or [np.empty((count, *x.shape[1:]), x.dtype) for x in leaves]
-            for whole, leaf in zip(wholes, leaves, strict=True):
-                whole[rows] = leaf
-            seen(jax.tree.unflatten(structure, leaves))
+    wholes, structure, count, done = None, None, count_rows(inputs), 0
+    while done < count:
+        try:
+            with contextlib.closing(_flat_blocks(function, inputs, size, done)) as blocks:
+                for rows, leaves, structure in blocks:
+                    wholes = wholes or [np.empty((count, *x.shape[1:]), x.dtype) for x in leaves]
+                    for whole, leaf in zip(wholes, leaves, strict=True):
+                        whole[rows] = leaf
+                    seen(jax.tree.unflatten(structure, leaves))
+                    done = rows.stop
+        except RuntimeError as error:
+            if size == 1 or not is_out_of_memory(error):
+                raise
+            _log.warning("A block of %d scenarios ran out of memory. Trying half as many.", size)
+            shrunk(size := -(-size // 2))
     return None if structure is None else jax.tree.unflatten(structure, wholes or [])
 
 
 def _flat_blocks(
-    function: Callable[[Any], Any], inputs: Any, size: int
+    function: Callable[[Any], Any], inputs: Any, size: int, start: int
 ) -> Generator[tuple[slice, list[np.ndarray], Any], None, None]:
     """A block can take less time than walking its pytrees, so they are flattened once."""
     columns, layout = jax.tree.flatten(inputs)
@@ -89,9 +116,9 @@ def _flat_blocks(
             leaves, structure = jax.tree.flatten(function(block))
             return rows, [np.asarray(leaf)[:real] for leaf in leaves], structure
 
-    firsts, threads = range(0, count, size), len(devices)
+    firsts, threads = range(start, count, size), len(devices)
     if len(firsts) == 1:  # starting a thread can take longer than a small block
-        yield work(0, devices[0], contextlib.nullcontext())
+        yield work(start, devices[0], contextlib.nullcontext())
         return
     teams: collections.deque[Team] = collections.deque(maxlen=_AHEAD + 1)
     waiting: collections.deque[Future[Any]] = collections.deque()

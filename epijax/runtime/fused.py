@@ -1,7 +1,9 @@
 """`Fused`: a function of one scenario, run as a kernel where possible and otherwise by XLA."""
 
+import dataclasses
 import functools
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -9,13 +11,21 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..configuration import cpu_cores, is_double, is_staging, is_traced, uses_kernels
+from ..configuration import (
+    cpu_cores,
+    is_double,
+    is_staging,
+    is_traced,
+    on_accelerator,
+    uses_kernels,
+)
 from .blocks import block_size, count_rows, map_blocks, over_rows
 from .kernels import target
 from .kernels.builder import Unsupported
 from .kernels.kernel import Kernel, Type, compile_jaxpr
 from .kernels.linking import Signature, Variant, link
 from .memo import Memo
+from .memory import peak_bytes, rows_that_fit
 from .primitives import Program, Traced
 from .xla import compiled
 
@@ -24,10 +34,42 @@ T = TypeVar("T")
 # A call of a kernel cannot be interrupted, so a long sweep is cut into calls of about this length.
 _SECONDS_PER_CALL = 0.25
 _INSTRUCTIONS_PER_SECOND = 1e9
+# An accelerator takes about as long for this many scenarios as for one.
+_NEARLY_FREE = 128
 
 _log = logging.getLogger("epijax")
 _kernels: Memo[tuple[Kernel, Any] | None] = Memo("linked kernels")
 _traces: Memo[Traced] = Memo("traces")
+
+
+@dataclasses.dataclass
+class _BlockSizes:
+    """The sizes of XLA's blocks, for one function and one type of inputs."""
+
+    on_cpu: int
+    on_accelerator: int
+    row_bytes: Callable[[], int]
+    limit: int = sys.maxsize  # lowered when a block runs out of memory
+    used: set[int] = dataclasses.field(default_factory=set)
+
+    def choose(self, count: int, wanted: int | None) -> int:
+        if not on_accelerator():
+            return min(wanted or block_size(count, self.on_cpu, self.on_accelerator), self.limit)
+        if wanted:
+            return min(wanted, self.limit, block_size(count, count, 2 * count + 1))
+        largest = min(self.on_accelerator, rows_that_fit(self.row_bytes()), self.limit)
+        size = block_size(count, self.on_cpu, largest)
+        # Some padding takes less time than compiling again.
+        roomy = min(max(2 * size, _NEARLY_FREE + 1), largest + 1)
+        size = min((n for n in tuple(self.used) if size <= n < roomy), default=size)
+        self.used.add(size)
+        return size
+
+    def shrink(self, size: int) -> None:
+        self.limit = size
+
+
+_block_sizes: Memo[_BlockSizes] = Memo("block sizes")
 
 
 class Fused:
@@ -36,14 +78,15 @@ class Fused:
     Call it for one scenario, under any of JAX's transformations, or `map` it over many.
 
     Args:
-        blocks: How many scenarios XLA takes at a time, on a CPU and on an accelerator.
+        blocks: The most scenarios that XLA takes at a time, on a CPU and on an accelerator. An
+            accelerator takes fewer if its memory is too small.
     """
 
     def __init__(
         self,
         function: Callable[..., Any],
         static: int = 0,
-        blocks: tuple[int, int] = (128, 4096),
+        blocks: tuple[int, int] = (128, 65536),
     ) -> None:
         self._function, self._static = function, static
         self._blocks = blocks
@@ -90,8 +133,10 @@ class Fused:
         inputs = Signature(structure, tuple(_type(x, k >= count) for k, x in enumerate(leaves)))
         linked = uses_kernels() and self._link(static, inputs, flags, target.host().lanes)
         if not linked:
-            size = block or block_size(among or count_rows(rows), *self._blocks)
-            return map_blocks(lambda own: self._block_by_xla(static, common, own), rows, size, seen)
+            sizes = self._sizes(static, inputs)
+            size = sizes.choose(among or count_rows(rows), block)
+            run = functools.partial(self._block_by_xla, static, common)
+            return map_blocks(run, rows, size, seen, sizes.shrink)
         kernel, result = linked
         outputs = kernel.blank_outputs(len(leaves[-1]))
         for done in _in_parts(kernel, kernel.laid_out(leaves), outputs, len(leaves[-1]), block):
@@ -100,6 +145,16 @@ class Fused:
 
     def _over_rows(self, static: tuple[Any, ...], common: Any, rows: Any) -> Any:
         return over_rows(functools.partial(self._by_xla, *static, *common), *rows)
+
+    def _sizes(self, static: tuple[Any, ...], inputs: Signature) -> _BlockSizes:
+        @functools.cache
+        def row_bytes() -> int:
+            shapes = [jax.ShapeDtypeStruct(*x) for x in inputs.types]
+            trace = jax.make_jaxpr(functools.partial(self._by_xla, *static))
+            return peak_bytes(trace(*jax.tree.unflatten(inputs.structure, shapes)).jaxpr)
+
+        key = (self._function, static, inputs, is_double())
+        return _block_sizes.get(key, lambda: _BlockSizes(*self._blocks, row_bytes))
 
     def _link(self, static: Any, inputs: Signature, shared: Any, lanes: int) -> Any:
         key = (self._function, static, inputs, shared, Variant(lanes, target.host(), is_double()))

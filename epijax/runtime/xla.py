@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from ..configuration import is_staging
+from ..configuration import is_double, is_staging, on_accelerator
 from .sharding import over_devices, with_team
 
 
@@ -21,6 +21,7 @@ def compiled(function: Callable[..., Any], static: int) -> Callable[..., Any]:
     def tune(target: Callable[..., Any], count: int) -> Any:
         return jax.jit(target, static_argnums=range(count), compiler_options=_compiler_options())
 
+    function = _with_exact_products(function)
     plain = jax.jit(function, static_argnums=range(static))
     tuned = functools.cache(lambda: tune(function, static))
     sharded = functools.cache(lambda: tune(over_devices(function, static), static + 1))
@@ -50,6 +51,19 @@ def compiled(function: Callable[..., Any], static: int) -> Callable[..., Any]:
         return tuned()(*args)
 
     return call
+
+
+def _with_exact_products(function: Callable[..., Any]) -> Callable[..., Any]:
+    """By default, a GPU rounds the factors of a float32 matrix product to three digits."""
+
+    @functools.wraps(function)
+    def exact(*args: Any) -> Any:
+        if is_double() or not on_accelerator():
+            return function(*args)
+        with jax.default_matmul_precision("highest"):
+            return function(*args)
+
+    return exact
 
 
 @functools.cache

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import epijax as ej
-from epijax.runtime.blocks import block_size
 from tests.helpers.decay import GAMMAS, decay, ill, optimum
 from tests.helpers.paths import ROOT
 
@@ -128,7 +127,6 @@ def test_it_lowers_for_cuda_without_the_host(function):
 @pytest.mark.slow
 @pytest.mark.usefixtures("as_on_a_gpu")
 def test_the_layout_for_a_gpu_gives_the_same_answers():
-    assert block_size(2000, on_cpu=128, on_accelerator=4096) == 4096
     plans = ej.sweep(ej.optimize, decay(), GAMMAS, keep=[])
     np.testing.assert_allclose(plans.cost, optimum(GAMMAS["gamma"]), rtol=1e-4)
     many = {"gamma": np.linspace(0.05, 0.2, 2000)}
