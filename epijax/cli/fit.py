@@ -40,6 +40,7 @@ def fit(
     settings: options.Settings = None,
     out: options.Out = None,
     json: options.Json = False,
+    float32: options.Float32 = False,
     reading: Reading | None = None,
 ) -> int:
     """Estimate parameters from data. Flags take the place of entries of the file's [fit] table.
@@ -66,7 +67,7 @@ def fit(
     from .fit_report import report_fit
 
     check_int("--count", count, 1, 100_000)
-    problem = options.open_problem(file, settings)
+    problem = options.open_problem(file, settings, float32)
     if start_date is not None:
         with naming("--start-date"):
             problem = problem.replace(start_date=start_date)

@@ -19,6 +19,7 @@ def optimize(
     settings: options.Settings = None,
     out: options.Out = None,
     json: options.Json = False,
+    float32: options.Float32 = False,
 ) -> int:
     """Find the plan of least cost that satisfies every constraint.
 
@@ -29,7 +30,7 @@ def optimize(
     from .report import report_result
 
     chosen = options.optimizer_options(tolerance, starts)
-    problem = options.open_problem(file, settings)
+    problem = options.open_problem(file, settings, float32)
     folder = options.open_folder(out)
     with working("Compiling and optimising"), naming(file):
         result = solve(problem, refine=refine, method=method, **chosen)

@@ -36,22 +36,30 @@ Report = Annotated[
 ]
 Out = Annotated[str | None, Parameter(help="A folder for CSV tables and PNG figures.")]
 Json = Annotated[bool, Parameter(help="Print one object of strict JSON.", show_default=False)]
+Float32 = Annotated[
+    bool,
+    Parameter(
+        name="--float32",
+        help="Compute in single precision, for a GPU: to about 1e-3 in place of 1e-5.",
+        show_default=False,
+    ),
+]
 
 
-def set_up() -> None:
+def set_up(float32: bool = False) -> None:
     """Configure JAX."""
     from ..configuration import configure
 
-    configure()
+    configure(float64=not float32)
 
 
-def open_problem(file: str, settings: list[str] | None) -> "Problem":
+def open_problem(file: str, settings: list[str] | None, float32: bool = False) -> "Problem":
     """Set JAX up, read the file, and apply `--set`."""
     from ..io.problem_file import load
 
     texts = assignments("--set", settings, "NAME=VALUE")
     changes = {name: number(f"--set {name}", text) for name, text in texts.items()}
-    set_up()
+    set_up(float32)
     problem = load(file)
     with naming(f"{file} with --set"):
         return problem.replace(**changes)

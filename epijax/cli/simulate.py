@@ -25,6 +25,7 @@ def simulate(
     settings: options.Settings = None,
     out: options.Out = None,
     json: options.Json = False,
+    float32: options.Float32 = False,
     reading: TimedReading | None = None,
 ) -> int:
     """Run a policy, or no intervention, and report its cost and any violated constraints.
@@ -45,7 +46,7 @@ def simulate(
     if schedule is None and table_options:
         flag = min(table_options).replace("_", "-")
         raise InputError(f"--{flag} says how to read a table. Add --schedule TABLE, or drop it.")
-    problem = options.open_problem(file, settings)
+    problem = options.open_problem(file, settings, float32)
     chosen: PolicyLike = options.policy_from(problem, control)
     if schedule is not None:
         from ..tables.schedules import read_schedule

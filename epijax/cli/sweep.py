@@ -34,6 +34,7 @@ def sweep(
     settings: options.Settings = None,
     out: options.Out = None,
     json: options.Json = False,
+    float32: options.Float32 = False,
     keep: list[str] | None = None,
     store: str | None = None,
     overwrite: Annotated[bool, Parameter(show_default=False)] = False,
@@ -74,7 +75,7 @@ def sweep(
         raise InputError("--overwrite: there is no store to replace. Add --store, or drop it.")
     if block is not None and block < 1:
         raise InputError(f"--block: {block} is too small. Give 1 or more.")
-    problem = options.open_problem(file, settings)
+    problem = options.open_problem(file, settings, float32)
     names, table_options = variable_names(problem), reading.given() if reading else {}
     columns = choose_scenarios(names, source or ScenarioFlags(), table_options)
     options.refuse_set_and_varied(problem, settings, columns)

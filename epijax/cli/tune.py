@@ -28,6 +28,7 @@ def tune(
     settings: options.Settings = None,
     out: options.Out = None,
     json: options.Json = False,
+    float32: options.Float32 = False,
     reading: TableReading | None = None,
 ) -> int:
     """Find one policy for many scenarios: a plan on the grid, or the file's [policy].
@@ -52,7 +53,7 @@ def tune(
         raise InputError("--test and --holdout both give scenarios to test on. Keep one.")
     chosen = options.optimizer_options(tolerance, starts)
     chosen |= {k: v for k, v in (("iterations", iterations), ("batch", batch)) if v is not None}
-    problem = options.open_problem(file, settings)
+    problem = options.open_problem(file, settings, float32)
     names, how = variable_names(problem), reading.given() if reading else {}
     source, columns, unseen = source or ScenarioFlags(), {}, None
     unseeded = dataclasses.replace(source, seed=None)

@@ -46,22 +46,25 @@ def value(
     settings: options.Settings = None,
     out: options.Out = None,
     json: options.Json = False,
+    float32: options.Float32 = False,
 ) -> int:
     """Find the value function: the global optimum from every state, and the optimal feedback."""
     from ..io.problem_file import load_value_options
 
-    options.set_up()
+    options.set_up(float32)
     chosen = dict(load_value_options(file))
     exact = chosen.pop("exact")
     if exact and not general and points is not None:
         raise InputError("--points: the exact solution has no grid. Drop it, or add --general.")
+    if exact and not general and float32:
+        raise InputError("--float32: the exact solution needs float64. Drop it, or add --general.")
     folder = options.open_folder(out)
     with working("Compiling and solving"):
         if exact and not general:
             answer = _exactly(file, exact, settings, at)
         else:
             chosen["points"] = chosen["points"] if points is None else points
-            answer = _on_grid(file, chosen, settings, at)
+            answer = _on_grid(file, chosen, settings, at, float32)
     worst = min(answer.rows, key=lambda row: _WORST_FIRST.index(row["status"]))
     try:
         # Files come first, so that a reader who closes the pipe early does not lose them.
@@ -112,13 +115,17 @@ def _exactly(file: str, name: str, settings: list[str] | None, at: list[str] | N
 
 
 def _on_grid(
-    file: str, chosen: dict[str, Any], settings: list[str] | None, at: list[str] | None
+    file: str,
+    chosen: dict[str, Any],
+    settings: list[str] | None,
+    at: list[str] | None,
+    float32: bool,
 ) -> Answer:
     from ..hjb.api import reduced_system, solve_system
     from ..hjb.result import ValueFunction
     from ..hjb.system import as_states, initial_values
 
-    problem = options.open_problem(file, settings)
+    problem = options.open_problem(file, settings, float32)
     with naming(file):
         system = reduced_system(problem, chosen["ranges"], chosen["infinite"])
     states = _states(at, system.states, initial_values(problem))

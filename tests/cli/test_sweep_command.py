@@ -1,9 +1,13 @@
 """The flags of `epijax sweep` for long sweeps and for tables."""
 
+import warnings
+
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
+import epijax as ej
 from epijax.cli import sweep
 from epijax.sweeps import chunks
 
@@ -52,3 +56,16 @@ def test_a_control_out_of_bounds_is_found_in_any_chunk(run, monkeypatch):
 def test_bad_flags_are_named(run, flags, complaint):
     code, _, err = run(f"{SIMULATE} --grid gamma=0:0.1:2 {flags}")
     assert code == 2 and complaint in err
+
+
+def test_float32_is_chosen_by_a_flag(run):
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            code, _, _ = run(
+                "sweep p.toml --job simulate --grid gamma=0.1:0.2:3 --store s --float32"
+            )
+    finally:
+        ej.configure()
+    saved = xr.open_zarr("s")["I"][:, -1]
+    assert code == 0 and saved.dtype == np.float32
+    np.testing.assert_allclose(saved, np.exp([-1, -1.5, -2]), rtol=1e-4)
