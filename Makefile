@@ -5,8 +5,15 @@ VERSIONS ?= .venv-versions
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.epijax-installed
 PIP_INSTALL := pip install --disable-pip-version-check
+JAX := $(shell sed -n 's/^jax==//p' constraints.txt)
+# With an NVIDIA card, the benchmarks run in an environment that has CUDA. GPU=0 keeps to the CPU.
+GPU ?= $(shell nvidia-smi -L 2>/dev/null | grep -c '^GPU')
+BENCH_VENV := $(if $(filter-out 0,$(GPU)),$(VERSIONS)/cuda,$(VENV))
+# Some benchmarks keep two processes alive, so neither may reserve most of the card.
+BENCH := XLA_PYTHON_CLIENT_PREALLOCATE=false $(BENCH_VENV)/bin/python
+BATCHES := $(if $(filter-out 0,$(GPU)),--batches 1 100 10000 65536)
 
-.PHONY: demo experiments test test-slow test-all test-oldest test-newest test-versions lint bench robustness install
+.PHONY: demo experiments test test-slow test-all test-oldest test-newest test-versions lint bench gpu-check robustness install
 
 demo: $(INSTALLED)
 	$(BIN)/python -m experiments.demo
@@ -39,17 +46,21 @@ lint: $(INSTALLED)
 	$(BIN)/python -m mypy epijax
 	$(BIN)/lint-imports --no-cache --no-logo
 
-bench: $(INSTALLED)
-	$(BIN)/python -m experiments.bench.simulation
-	$(BIN)/python -m experiments.bench.gradients
-	$(BIN)/python -m experiments.bench.optimization
-	$(BIN)/python -m experiments.bench.tiers
-	$(BIN)/python -m experiments.bench.startup
-	$(BIN)/python -m experiments.bench.last_release
-	$(BIN)/python -m experiments.scale_benchmark
-	$(BIN)/python -m experiments.tuning_benchmark
-	$(BIN)/python -m experiments.structure_benchmark
-	$(BIN)/python -m experiments.value_benchmark
+bench: $(BENCH_VENV)/.epijax-installed
+	$(BENCH) -m experiments.bench.simulation $(BATCHES)
+	$(BENCH) -m experiments.bench.gradients $(BATCHES)
+	$(BENCH) -m experiments.bench.optimization $(BATCHES)
+	$(BENCH) -m experiments.bench.tiers
+	$(BENCH) -m experiments.bench.startup
+	$(BENCH) -m experiments.bench.last_release
+	$(BENCH) -m experiments.scale_benchmark
+	$(BENCH) -m experiments.tuning_benchmark
+	$(BENCH) -m experiments.structure_benchmark
+	$(BENCH) -m experiments.value_benchmark
+
+# FILES=... checks these problem files in place of those in configs/.
+gpu-check: $(VERSIONS)/gpu-check/.epijax-installed
+	TF_CPP_MIN_LOG_LEVEL=2 $(<D)/bin/python -m experiments.gpu_check $(FILES)
 
 robustness: $(INSTALLED)
 	$(BIN)/python -m experiments.robustness
@@ -79,4 +90,16 @@ $(VERSIONS)/oldest/.epijax-installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
 	grep -oE '[A-Za-z0-9_.-]+>=[0-9.]+' $< | sed 's/>=/==/' > $(@D)/constraints.txt
 	$(@D)/bin/python -m $(PIP_INSTALL) -c $(@D)/constraints.txt -e ".[dev]"
+	touch $@
+
+$(VERSIONS)/cuda/.epijax-installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m $(PIP_INSTALL) -q -c constraints.txt -e ".[bench,cuda]"
+	touch $@
+
+# XLA's compiler for GPUs and NVIDIA's assembler, without the libraries that only a card needs.
+$(VERSIONS)/gpu-check/.epijax-installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m $(PIP_INSTALL) -q -c constraints.txt -e . \
+		jax-cuda12-plugin==$(JAX) jax-cuda12-pjrt==$(JAX) nvidia-cuda-nvcc-cu12
 	touch $@
