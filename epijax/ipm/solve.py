@@ -89,7 +89,7 @@ def _solve(
     return solved._replace(run=run, kkt_point=solved.kkt_point if keep_kkt_point else None)
 
 
-solve_fused = Fused(_solve, static=3, blocks=(1, 4096))
+solve_fused = Fused(_solve, static=3, blocks=(1, 65536))
 
 
 def _first_round(
