@@ -60,7 +60,7 @@ bench: $(BENCH_VENV)/.epijax-installed
 
 # FILES=... checks these problem files in place of those in configs/.
 gpu-check: $(VERSIONS)/gpu-check/.epijax-installed
-	TF_CPP_MIN_LOG_LEVEL=2 $(<D)/bin/python -m experiments.gpu_check $(FILES)
+	$(<D)/bin/python -m experiments.gpu_check $(FILES)
 
 robustness: $(INSTALLED)
 	$(BIN)/python -m experiments.robustness

@@ -40,7 +40,7 @@ def read(text: str) -> Loop:
     found = _COMPUTATION.findall(text)
     bodies = {name: _INSTRUCTION.findall(body) for _, name, body in found}
 
-    def fill(loop: Loop, computation: str, lengths: tuple[int, ...]) -> Loop:
+    def fill(loop: Loop, computation: str) -> Loop:
         types = {name: kind for name, kind, *_ in bodies[computation]}
         for _, kind, operation, operands, rest in bodies[computation]:
             if operation == "while":
@@ -48,29 +48,52 @@ def read(text: str) -> Loop:
                 place = re.search(r'op_name="[^"]*?(\w+)\)*/while"', rest)
                 inner = Loop(place[1] if place else "", int(known[1]) if known else None)
                 for part in ("body", *["condition"] * (not known)):
-                    own = (*lengths, inner.length) if inner.length else lengths
-                    fill(inner, re.search(rf"{part}=%([\w.\-]+)", rest)[1], own)
+                    fill(inner, re.search(rf"{part}=%([\w.\-]+)", rest)[1])
                 loop.inner.append(inner)
             elif operation == "conditional":
                 branches = re.findall(r"(?:branch_computations=\{|_computation=)([^}=]*)", rest)
                 loop.inner.append(inner := Loop("branch", None))
                 for name in _NAME.findall(" ".join(branches)):
-                    fill(inner, name, lengths)
+                    fill(inner, name)
             elif operation == "call":
-                fill(loop, re.search(r"to_apply=%([\w.\-]+)", rest)[1], lengths)
+                fill(loop, re.search(r"to_apply=%([\w.\-]+)", rest)[1])
+            elif operation == "fusion":
+                loop.kernels.append(_moved(bodies[re.search(r"calls=%([\w.\-]+)", rest)[1]]))
             elif operation not in _FREE and not operation.endswith("-done"):
                 arrays = " ".join([kind, *(types.get(x, "") for x in _NAME.findall(operands))])
-                loop.kernels.append(_bytes(arrays, () if operation == "copy" else lengths))
+                loop.kernels.append(_bytes(arrays))
         return loop
 
-    return fill(Loop("program", 1), next(name for entry, name, _ in found if entry), ())
+    return fill(Loop("program", 1), next(name for entry, name, _ in found if entry))
 
 
-def _bytes(types: str, lengths: tuple[int, ...]) -> float:
-    """Of an array with a row for each turn of an enclosing loop, a kernel touches one row."""
-    total = 0.0
-    for bits, text in _ARRAY.findall(types):
-        shape = [int(n) for n in text.split(",") if n]
-        rows = max((n for n in shape if any(0 <= n - k <= 1 for k in lengths)), default=1)
-        total += math.prod(shape) / rows * int(bits or 8) / 8
-    return total
+def _moved(fusion: list[tuple[str, ...]]) -> float:
+    """The bytes that a kernel reads and writes. Of a large array it may touch only a slice."""
+    sizes = {name: _bytes(kind) for name, kind, *_ in fusion}
+    read: dict[str, float] = {}  # of each parameter
+    origin: dict[str, str] = {}  # the parameter that a value is a view of
+    written: dict[str, float] = {}
+    for name, _, operation, text, _ in fusion:
+        operands = _NAME.findall(text)
+        written[name] = sizes[name]
+        if operation == "parameter":
+            origin[name], read[name] = name, 0
+        elif operation == "bitcast":
+            written[name] = written[operands[0]]
+            origin |= {name: origin[operands[0]]} if operands[0] in origin else {}
+        else:
+            if operation == "tuple":
+                written[name] = sum(map(written.get, operands))
+            elif operation == "dynamic-update-slice":  # in place
+                written[name], operands = sizes[operands[1]], operands[1:]
+            for own in (x for x in operands if x in origin):
+                part = operation in ("slice", "dynamic-slice", "gather")
+                read[origin[own]] += min(sizes[own], sizes[name]) if part else sizes[own]
+    return sum(min(count, sizes[name]) for name, count in read.items()) + written[fusion[-1][0]]
+
+
+def _bytes(types: str) -> float:
+    return sum(
+        math.prod(int(n) for n in shape.split(",") if n) * int(bits or 8) / 8
+        for bits, shape in _ARRAY.findall(types)
+    )
