@@ -96,10 +96,11 @@ def _interpret(document: Document, folder: str = "") -> tuple[Problem, dict[str,
         raise InputError(
             "model: a number is too large or too small to compute with. Check the exponents."
         ) from None
-    if base:
-        _refuse_stray_parameters(problem.model, base.get("parameters", {}))
     options = _value_options(document.get("value", {}), problem.model)
-    return stratify(problem, **strata) if strata else problem, options
+    split = stratify(problem, **strata) if strata else problem
+    if base:
+        _refuse_stray_parameters(split.model.base, base.get("parameters", {}))
+    return split, options
 
 
 def _build(document: Document, folder: str) -> Problem:
@@ -196,14 +197,27 @@ def _strata(document: Document, folder: str) -> dict[str, Any]:
     """The keywords of `stratify`. Too many states are refused here, before a model is built."""
     if not (options := dict(document.get("strata", {}))):
         return options
-    for key in ("population", "contacts", "travel"):
-        if isinstance(options.get(key), str):
-            options[key] = path_from(folder, options[key], f"strata.{key}")
+    options = _with_paths(options, folder, "strata")
     model = document["model"]
     cells = (age.get("cells", 1) for age in model.get("ages", {}).values())
     states = len(model["compartments"]) + sum(POINTS * count - 1 for count in cells)
     options["population"] = sizes_within_limit(options["population"], options.get("bands"), states)
     return options
+
+
+def _with_paths(table: Document, folder: str, key: str) -> dict[str, Any]:
+    """A table of strata, with its files looked for beside the problem file."""
+
+    def located(given: Any, name: str) -> Any:
+        return path_from(folder, given, f"{key}.{name}") if isinstance(given, str) else given
+
+    files = table.keys() & {"population", "contacts", "travel"}
+    found = {**table, **{name: located(table[name], name) for name in sorted(files)}}
+    if isinstance(settings := table.get("contacts"), Mapping):
+        found["contacts"] = {n: located(x, f"contacts.{n}") for n, x in settings.items()}
+    if "by" in table:
+        found["by"] = _with_paths(table["by"], folder, f"{key}.by")
+    return found
 
 
 def _value_options(table: Mapping[str, Any], model: Model) -> dict[str, Any]:

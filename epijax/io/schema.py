@@ -21,7 +21,7 @@ class Value:
 
     wanted: str
     types: tuple[type, ...]
-    table: "Fixed | None" = None
+    table: "Fixed | Named | None" = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,11 +101,14 @@ _VALUE = Fixed(
 )
 _NAMES = Value('a list of names, such as ["infection"]', (list, tuple))
 _MATRIX = Value("a list of rows, or a file's path in quotes", (list, tuple, str))
-_STRATA = Fixed(
+_SETTINGS = Named(_MATRIX)
+_SPLIT = Fixed(
     {
         "population": Value("{ young = 3, old = 1 }, or a file's path in quotes", (Mapping, str)),
         "bands": Value("the first age of each group, such as [0, 20, 65]", (list, tuple)),
-        "contacts": _MATRIX,
+        "contacts": Value(f"{_MATRIX.wanted}, or one for each setting", _MATRIX.types, _SETTINGS),
+        "contact_scale": _FORMULAS,
+        "contact_bands": Value("the first age of each row, such as [0, 5, 10]", (list, tuple)),
         "travel": _MATRIX,
         "symmetrize": _FLAG,
         "normalize": _FLAG,
@@ -114,6 +117,11 @@ _STRATA = Fixed(
         "constraints": _NAMES,
         "parameters": Named(Value("a list with a number for each group", (list, tuple, Mapping))),
     },
+    ("population",),
+    "population = { north = 3, south = 1 }",
+)
+_STRATA = Fixed(
+    {**_SPLIT.keys, "by": _SPLIT},
     ("population", "mixing"),
     'population = { young = 3, old = 1 } and mixing = ["infection"]',
 )

@@ -11,7 +11,7 @@ from .choices import check_dependencies, control_specs, decision_spec
 from .convert import as_formula, as_function
 from .declarations import Flow, Limit
 from .expression import NAME, split_inequality
-from .formula import Formula, previous_name
+from .formula import Formula, group_definitions, previous_name
 from .model import Model
 from .specs import Constraint, CostTerm, FlowSpec
 
@@ -79,8 +79,13 @@ def build_model(
         level_specs=tuple(levels for _, levels in specs if levels),
         decision_specs=tuple(decision_spec(names.constant, *own) for own in decisions.items()),
     )
+    entries = _entries("constraints", constraints)
+    written = {
+        key: _constraint(names, kind, name, given, key) for kind, name, given, key in entries
+    }
+    model = dataclasses.replace(model, definitions=(*model.definitions, *names.of_groups.items()))
     _check_nesting(model)
-    checked = [_constraint(names, model, *entry) for entry in _entries("constraints", constraints)]
+    checked = [_oriented(model, constraint, key) for key, constraint in written.items()]
     model = dataclasses.replace(model, constraints=tuple(checked))
     names.check_formulas(model)
     check_dependencies(model)
@@ -126,10 +131,14 @@ class _Names:
             dict.fromkeys([*owner, "t", "pi", *map(previous_name, tables["controls"])])
         )
         self.compartments = tuple(tables["model.compartments"])
+        self.of_groups: dict[str, Formula] = {}  # the names such as I[old] that formulas read
         self._constants: list[tuple[str, Formula]] = []
 
     def formula(self, given: Any, key: str) -> Formula:
-        return as_formula(given, key, self.known, self.known)
+        formula = as_formula(given, key, self.known, self.known, any_group=True)
+        for name, definition in group_definitions(formula, key).items():
+            self.of_groups.setdefault(name, definition)
+        return formula
 
     def constant(self, given: Any, key: str) -> Formula:
         formula = self.formula(given, key)
@@ -195,9 +204,7 @@ def _derivatives(
     return tuple((name, names.formula(rate, f"{key}.{name}")) for name, rate in given.items())
 
 
-def _constraint(
-    names: _Names, model: Model, kind: Any, name: str, given: Any, key: str
-) -> Constraint:
+def _constraint(names: _Names, kind: Any, name: str, given: Any, key: str) -> Constraint:
     left: Any
     right: Any
     if isinstance(given, str):
@@ -219,8 +226,13 @@ def _constraint(
             f"{key}: only terminal and integral constraints can be equations. Define one quantity "
             "by the other, or allow a band with two inequalities."
         )
-    sign = -1 if sense == ">=" else 1
     quantity, bound = names.formula(left, key), names.formula(right, key)
+    return Constraint(name, kind, quantity, -1 if sense == ">=" else 1, bound, sense == "==")
+
+
+def _oriented(model: Model, written: Constraint, key: str) -> Constraint:
+    """With what a plan moves as its quantity."""
+    name, kind, quantity, sign, bound, is_equality = written
     if kind == "integral" and not model.is_constant(bound):
         raise InputError(
             f"{key}: the right side, {bound}, changes over time. Put what is integrated on the "
@@ -232,7 +244,7 @@ def _constraint(
     left_moves, right_moves = (bool(model.inputs(f.names) & moving) for f in (quantity, bound))
     if right_moves and not left_moves:  # "cap >= I": tolerances refer to the cap
         quantity, sign, bound = bound, -sign, quantity
-    return Constraint(name, kind, quantity, 1 if sense == "==" else sign, bound, sense == "==")
+    return Constraint(name, kind, quantity, 1 if is_equality else sign, bound, is_equality)
 
 
 def _check_nesting(model: Model) -> None:

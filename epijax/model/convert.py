@@ -10,16 +10,22 @@ from ..checks import is_number
 from ..configuration import is_traced
 from ..errors import InputError, suggest
 from .expression import parse
-from .formula import Formula, previous_name
+from .formula import Formula, previous_name, split_name
 from .hints import for_name
 from .python_function import Function
 
 
-def as_formula(given: Any, key: str, allowed: Collection[str], known: Collection[str]) -> Formula:
-    """Convert what the user wrote under `key`. Of the `known` names it may use the `allowed`."""
+def as_formula(
+    given: Any, key: str, allowed: Collection[str], known: Collection[str], any_group: bool = False
+) -> Formula:
+    """Convert what the user wrote under `key`. Of the `known` names it may use the `allowed`.
+
+    With `any_group`, `I[old]` passes if `I` does, since the groups are declared later.
+    """
     try:
         formula = given if isinstance(given, Formula) else _convert(given, known)
-        _check_names(formula.names, allowed, known)
+        names = [split_name(name)[0] if any_group else name for name in formula.names]
+        _check_names(names, allowed, known)
         return formula.checked() if isinstance(formula, Function) else formula
     except InputError as error:
         raise InputError(f"{key}: {error}") from error.__cause__

@@ -23,9 +23,11 @@ from .smoothing import KINKS, compare, kink, width_for
 _Node = Callable[[Values], Any]
 
 NAME = re.compile(r"[^\W\d]\w*")
+_LABEL = re.compile(r"(\[[^\[\]]*\])")
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9][0-9_]*)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<symbol>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
+    rf"|(?P<name>{NAME.pattern}{_LABEL.pattern}?)"
+    rf"|(?P<symbol>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
 )
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2},[0-9]{3}(\.[0-9]*)?")
 _DECIMAL = re.compile(r"[0-9]+,[0-9]+([eE][-+]?[0-9]+)?")
@@ -59,8 +61,12 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "where": (jnp.where, 3, 3),
     "lambertw": (lambertw, 1, 2),
     **{density.__name__: (density, 3, 3) for density in (gamma_pdf, lognormal_pdf, weibull_pdf)},
-    "total": (lambda value: value, 1, 1),
+    **dict.fromkeys(("total", "other"), (lambda value: value, 1, 1)),
 }
+OTHER_REMEDY = (
+    "other(...) stands for the group that is met, so only a flow under strata.mixing or a "
+    "contact_scale can use it. Drop it, or write total(x) for everyone or x[name] for one group."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +79,12 @@ class Expression(Formula):
     compared: tuple[tuple[str, ...], ...] = dataclasses.field(compare=False, repr=False)
     kinks: tuple[str, ...] = dataclasses.field(compare=False, repr=False)  # names in min, max, abs
     _root: _Node = dataclasses.field(compare=False, repr=False)
+    _local: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
+    has_other: bool = dataclasses.field(compare=False, repr=False)
+
+    @property
+    def local_names(self) -> tuple[str, ...]:
+        return self._local
 
     def __call__(self, values: Values) -> Any:
         with np.errstate(all="ignore"):
@@ -114,12 +126,16 @@ def parse(text: str) -> Expression:
     names = builder.names_since(0)
     if builder.deepest > _SHALLOW:
         root = functools.partial(_inputs_first, names, root)
-    return Expression(text.strip(), names, tuple(builder.compared), tuple(builder.kinks), root)
+    local = (name for k, name in enumerate(builder.mentions) if k not in builder.pooled)
+    switches = tuple(builder.compared), tuple(builder.kinks)
+    return Expression(
+        text.strip(), names, *switches, root, tuple(dict.fromkeys(local)), builder.has_other
+    )
 
 
 def split_inequality(text: str) -> tuple[str, str, str]:
     """The left side, the sense ("<=", ">=" or "==") and the right side of `text`."""
-    text = text.translate(_TYPOGRAPHY)
+    text = _plain(text)
     depth, found = 0, []
     for token in _TOKEN.finditer(text):
         depth += (token[0] == "(") - (token[0] == ")")
@@ -133,6 +149,12 @@ def split_inequality(text: str) -> tuple[str, str, str]:
     return text[: found[0].start()], found[0][0][0] + "=", text[found[0].end() :]
 
 
+def _plain(text: str) -> str:
+    """With typographic signs as the keyboard's, except in the labels of groups."""
+    parts = enumerate(_LABEL.split(text))
+    return "".join(f"[{x[1:-1].strip()}]" if k % 2 else x.translate(_TYPOGRAPHY) for k, x in parts)
+
+
 def _quote(text: str) -> str:
     return repr(text if len(text) <= 80 else text[:77] + "...")
 
@@ -141,7 +163,7 @@ def _mask_names(text: str) -> tuple[str, list[str]]:
     """Swap names for placeholders, so that Python's keywords and Unicode rules do not apply."""
     words: list[str] = []
     pieces = []
-    for token in _TOKEN.finditer(text.translate(_TYPOGRAPHY)):
+    for token in _TOKEN.finditer(_plain(text)):
         if token["other"]:
             raise InputError(
                 f"{token[0]!r} is not allowed in {_quote(text)}. Use numbers, names, "
@@ -169,7 +191,7 @@ def _too_deep(quoted: str) -> InputError:
 
 def _check_brackets(text: str) -> None:
     """Refuse brackets that nest too deeply, and a call with a comma that may lie in a number."""
-    tokens = list(_TOKEN.finditer(text.translate(_TYPOGRAPHY)))
+    tokens = list(_TOKEN.finditer(_plain(text)))
     opened: list[tuple[str, list[int]]] = []  # what stands before each bracket, and its commas
     for k, token in enumerate(tokens):
         if token[0] == "(":
@@ -224,6 +246,8 @@ class _Builder:
         self.words = words
         self.deepest = 0
         self.mentions: list[str] = []
+        self.pooled: set[int] = set()  # the mentions inside total
+        self.has_other = False
         self.kinks: list[str] = []
         self.compared: list[tuple[str, ...]] = []
 
@@ -289,7 +313,11 @@ class _Builder:
             return functools.partial(_where, test, build(nodes[1]), build(nodes[2]), blends)
         arguments = [build(node) for node in nodes]
         if name == "total":
+            self.pooled.update(range(first, len(self.mentions)))
             return functools.partial(_total, arguments[0])
+        if name == "other":
+            self.has_other = True
+            return functools.partial(_other, arguments[0])
         if name in KINKS:
             self.kinks += (names := self.names_since(first))
             terms = [build(term) for node in nodes for term in _summands(node)]
@@ -331,6 +359,13 @@ def _total(node: _Node, values: Values) -> Any:
     return node(values) if over_groups is None else over_groups(node)
 
 
+def _other(node: _Node, values: Values) -> Any:
+    """For the group that is met. Outside a contact, a group stands for itself."""
+    if getattr(getattr(values, "model", None), "groups", ()):  # a policy, or an observation
+        raise InputError(OTHER_REMEDY)
+    return node(values if getattr(values, "met", None) is None else _Met(values))
+
+
 def _where(test: _Node, yes: _Node, no: _Node, blends: tuple[str, ...], values: Values) -> Any:
     """`blends` are the names in the test, if that is a comparison and so may be rounded off."""
     share = test(values)
@@ -342,34 +377,68 @@ def _where(test: _Node, yes: _Node, no: _Node, blends: tuple[str, ...], values: 
     return share * first + (1 - share) * jnp.where(not_all, no(_Branch(values, not_all)), 0)
 
 
-class _Branch(dict[str, Any]):
-    """Values that pass derivatives only where a branch is taken, so its NaN cannot leak out."""
+class _View(dict[str, Any]):
+    """Other values for the same names, with the same means to smooth and to pool."""
 
-    def __init__(self, values: Values, taken: Any) -> None:
-        self._values, self._taken = values, taken
+    def __init__(self, values: Any) -> None:
+        self._values = values
+        self.model = getattr(values, "model", None)
         self.smoothing = getattr(values, "smoothing", None)
         self.total = getattr(values, "total", None)
 
+
+class _Met(_View):
+    """The values of the group that is met."""
+
     def __missing__(self, name: str) -> Any:
-        value = self._values[name]
+        return self.setdefault(name, self._values.met(name))
+
+
+class _Branch(_View):
+    """Values that pass derivatives only where a branch is taken, so its NaN cannot leak out."""
+
+    def __init__(self, values: Values, taken: Any) -> None:
+        super().__init__(values)
+        self._taken, met = taken, getattr(values, "met", None)
+        self.met = met and (lambda name: self._guarded(met(name)))
+
+    def _guarded(self, value: Any) -> Any:
         if is_traced(value):
-            value = jnp.where(self._taken, value, jax.lax.stop_gradient(value))
-        return self.setdefault(name, value)
+            return jnp.where(self._taken, value, jax.lax.stop_gradient(value))
+        return value
+
+    def __missing__(self, name: str) -> Any:
+        return self.setdefault(name, self._guarded(self._values[name]))
+
+
+Parts = tuple[tuple[Formula, int], ...]
+
+
+def factors(formula: Formula) -> Parts:
+    """What a product multiplies (1) and divides by (-1). Anything else is its own one factor."""
+    return _operands(formula, ast.Mult, ast.Div)
+
+
+def addends(formula: Formula) -> Parts:
+    """What a sum adds (1) and subtracts (-1)."""
+    return _operands(formula, ast.Add, ast.Sub)
+
+
+def _operands(formula: Formula, direct: type, inverse: type) -> Parts:
+    is_text = isinstance(formula, Expression)
+    return _text_operands(str(formula), direct, inverse) if is_text else ((formula, 1),)
 
 
 @functools.lru_cache(maxsize=256)
-def without_factor(flux: Expression, name: str) -> Expression | None:
-    """`flux` divided by `name`, or None unless that is one of its factors."""
-    source, words = _mask_names(flux.text)
-    tree = ast.parse(source, mode="eval").body
-    waiting = [tree]
+def _text_operands(text: str, direct: type, inverse: type) -> Parts:
+    source, words = _mask_names(text)
+    found, waiting = [], [(ast.parse(source, mode="eval").body, 1)]
     while waiting:
-        match node := waiting.pop():
-            case ast.BinOp(op=ast.Mult()):
-                waiting += [node.left, node.right]
-            case ast.BinOp(op=ast.Div()):
-                waiting.append(node.left)
-            case ast.Name() if words[int(node.id[1:])] == name:
-                rest = f"{source[: node.col_offset]}1{source[node.end_col_offset :]}"
-                return parse(re.sub(r"(?<!\S)_(\d+)", lambda mask: words[int(mask[1])], rest))
-    return None
+        node, sign = waiting.pop()
+        if isinstance(node, ast.BinOp) and isinstance(node.op, direct | inverse):
+            flipped = isinstance(node.op, inverse)
+            waiting += [(node.right, -sign if flipped else sign), (node.left, sign)]
+        else:
+            own = source[node.col_offset : node.end_col_offset]
+            found.append((parse(re.sub(r"(?<!\S)_(\d+)", lambda m: words[int(m[1])], own)), sign))
+    return tuple(found)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import re
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,12 @@ def previous_name(control: str) -> str:
     return f"previous({control})"
 
 
+def split_name(name: str) -> tuple[str, str | None]:
+    """`I` and `old` for `I[old]`; `previous(u)` and `old` for `previous(u[old])`."""
+    found = re.fullmatch(r"([^\[\]]+)\[([^\[\]]*)\](\)?)", name)
+    return (found[1] + found[3], found[2]) if found else (name, None)
+
+
 class Formula(abc.ABC):
     """A hashable function of named values. Equal formulas share compiled code."""
 
@@ -21,6 +28,12 @@ class Formula(abc.ABC):
     kinks: tuple[str, ...] = ()  # the names inside min, max and abs
     interpolated: tuple[str, ...] = ()  # the names that are looked up in a table
     unsmoothable: tuple[str, ...] = ()  # the names behind a jump that cannot be smoothed
+    has_other: bool = False  # whether it calls other(...) itself
+
+    @property
+    def local_names(self) -> tuple[str, ...]:
+        """The names that each group reads for itself, and not pooled as by total(...)."""
+        return self.names
 
     @property
     def inside_abs(self) -> "Formula | None":
@@ -53,6 +66,38 @@ class Lookup(Formula):
 
     def __str__(self) -> str:
         return self.name
+
+
+@dataclasses.dataclass(frozen=True)
+class OfGroup(Formula):
+    """The definition behind a name such as `I[old]`. Until there are groups, it is `I`."""
+
+    whole: str
+    label: str
+    key: str = dataclasses.field(compare=False)  # where it was first written
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.whole,)
+
+    @property
+    def local_names(self) -> tuple[str, ...]:
+        return ()
+
+    def __call__(self, scope: Any) -> Any:
+        of_group = getattr(scope, "of_group", None)
+        return scope[self.whole] if of_group is None else of_group(self.whole, self.label)
+
+    def __str__(self) -> str:
+        return f"{self.whole} in the group {self.label}"
+
+
+def group_definitions(formula: Formula, key: str) -> dict[str, OfGroup]:
+    """A definition for each name in `formula` that picks a group."""
+    parts = {name: split_name(name) for name in formula.names}
+    return {
+        n: OfGroup(whole, label, key) for n, (whole, label) in parts.items() if label is not None
+    }
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 
 from ..errors import suggest
+from .formula import split_name
 
 _OTHER_SPELLINGS = {
     "ln": "log(x)",
@@ -35,6 +36,13 @@ def for_call(name: str, arguments: list[str], functions: Collection[str]) -> str
 
 def for_name(name: str, allowed: Collection[str]) -> str:
     """For a name that is not declared."""
+    whole, label = split_name(name)
+    if label is not None:
+        if pieces := [own for own in allowed if own != whole and split_name(own)[0] == whole]:
+            return suggest(name, pieces)
+        if whole in allowed:
+            return f"Here {whole} is not split by group, so write {whole} alone."
+        return suggest(name, allowed)
     if name.startswith("previous("):
         return "previous takes a control. To remember anything else, give it a compartment."
     if power := re.fullmatch("(.+?)([⁰¹²³⁴⁵⁶⁷⁸⁹]+)", name):

@@ -20,7 +20,7 @@ from .build import build_model, warn_of_frozen
 from .calendar import Calendar, as_ordinal, check_unit
 from .choices import choice_requirements
 from .declarations import Age, Control, Decision, Flow, Input, Limit
-from .formula import FormulaLike
+from .formula import FormulaLike, OfGroup
 from .hints import for_change
 from .input_checks import as_series, other_values
 from .model import INITIAL_TIME, Model, Scope
@@ -263,6 +263,12 @@ def _refuse_missing_groups(model: Model) -> None:
             f"{series.key}: it has values for {', '.join(series.groups)}, but the problem has no "
             "groups. Add [strata] or call stratify, or give one column of values."
         )
+    for name, formula in model.base.definitions:
+        if isinstance(formula, OfGroup):
+            raise InputError(
+                f"{formula.key}: {name} names a group, but the problem has none. Add [strata] or "
+                f"call stratify, or write {formula.whole}."
+            )
 
 
 def _refuse_many(problem: Problem) -> None:

@@ -153,15 +153,14 @@ def _of_structure(structure: Structure) -> Entries:
             cells=None if aged.automatic else len(aged.edges) - 1,
         )
         yield from ((f"ages.{aged.compartment}.{key}", x) for key, x in settings.items())
-    strata = {
-        "population": list(zip(structure.groups, structure.shares, strict=True)),
-        "mixing": set(structure.mixing),
-        "contacts": structure.contacts,
-        "travel": structure.travel,
-        "controls": set(structure.own_controls),
-        "constraints": set(structure.own_constraints),
-    }
-    yield from ((f"strata.{key}", value) for key, value in strata.items() if value)
+    if structure.groups:
+        yield "strata.population", list(zip(structure.groups, structure.shares, strict=True))
+    for axis, own in enumerate(structure.strata):
+        # The scales of the contacts are among the definitions.
+        contacts = {"contacts" if n is None else f"contacts.{n}": c for n, c, _ in own.settings}
+        strata = {"mixing": set(own.mixing), **contacts, "travel": own.travel}
+        strata |= {"controls": set(own.controls), "constraints": set(own.constraints)}
+        yield from ((f"strata.{'by.' * axis}{key}", x) for key, x in strata.items() if x)
 
 
 def _formula(formula: Any) -> Any:

@@ -74,7 +74,8 @@ def read_matrix(path: PathLike, groups: Sequence[str]) -> np.ndarray:
             raise InputError(
                 f"found {len(rows)} rows, counting any header, for {size} groups. Give a row and "
                 "a column for each group, and begin notes with #. If the population is by year "
-                "of age, sum it into the matrix's groups with bands."
+                "of age, sum it into the matrix's groups with bands. If contacts are in narrower "
+                "bands than the groups, give the first age of each in contact_bands."
             )
         labelled = len(rows[min(rows)]) == size + 1
         for line, cells in rows.items():

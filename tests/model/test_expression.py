@@ -52,7 +52,7 @@ def test_value(text, expected):
 
 REFUSED = [
     ("x.__class__", "not allowed"),
-    ("x[0]", "not allowed"),
+    ("x[0][1]", "not allowed"),
     ("lambda: 1", "not allowed"),
     ("x; x", "not allowed"),
     ("x # note", "not allowed"),

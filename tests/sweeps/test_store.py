@@ -393,7 +393,7 @@ def test_the_record_leaves_out_no_part_of_a_problem():
     """A new field must be entered in sweeps/record.py, unless it is at its default."""
     model = aged().model
     kinds = (ej.Problem, type(model), type(model.structure), AgeStructure, ej.Pulse, ej.Stepwise)
-    assert [len(dataclasses.fields(kind)) for kind in kinds] == [8, 12, 11, 10, 6, 4]
+    assert [len(dataclasses.fields(kind)) for kind in kinds] == [8, 12, 5, 10, 6, 4]
     one, other = (
         record_of(ej.simulate, aged(derivative), FEW, {}, []) for derivative in ("I", "2 * I")
     )

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from ..formula import Formula
 from ..model import Model, Scope
 from .ages import AgeIntegral
 
@@ -39,6 +40,36 @@ class _TwoGroups(Scope):
 
     def total(self, node: Callable[[Any], Any]) -> Any:
         return jnp.sum(node(self))
+
+    def of_group(self, name: str, label: str) -> Any:
+        return jnp.sum(self[name])
+
+
+class _OneGroup(Scope):
+    """What is pooled over the groups has no degree in what one group has."""
+
+    def total(self, node: Callable[[Any], Any]) -> Any:
+        return jnp.ones(())
+
+    def of_group(self, name: str, label: str) -> Any:
+        return jnp.ones(())
+
+
+def repeated_factors(base: Model, formulas: Sequence[Formula], names: Sequence[str]) -> list[str]:
+    """Those of `names` in which the product of `formulas` is at least quadratic."""
+    weighted = [name for name, formula in base.definitions if isinstance(formula, AgeIntegral)]
+    given = ["t", *base.compartments, *weighted, *base.parameters, *base.controls, *base.series]
+
+    def product(*values: Any) -> Any:
+        scope = _OneGroup(base, dict(zip(given, values, strict=True)))
+        return functools.reduce(jnp.multiply, map(scope.of, formulas))
+
+    one = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    traced = jax.make_jaxpr(product)(*[one] * len(given))
+    with np.errstate(all="ignore"):
+        (span,) = _degrees(traced, [_PURE + [own == name for name in names] for own in given])
+    greatest = np.broadcast_to(span, (2, len(names)))[1]
+    return [name for name, degree in zip(names, greatest, strict=True) if degree >= 2]
 
 
 def head_counts(base: Model) -> set[str]:

@@ -40,7 +40,9 @@ def numbers(key: str, given: Any) -> np.ndarray:
     return array
 
 
-def groups_and_shares(population: Any, bands: Any) -> tuple[tuple[str, ...], np.ndarray]:
+def groups_and_shares(
+    population: Any, bands: Any, key: str = "bands"
+) -> tuple[tuple[str, ...], np.ndarray]:
     """The names of the groups, and each one's share of the population."""
     pairs = list(population.items()) if hasattr(population, "items") else []
     sizes = numbers("population", [size for _, size in pairs])
@@ -52,7 +54,7 @@ def groups_and_shares(population: Any, bands: Any) -> tuple[tuple[str, ...], np.
     for label in itertools.compress(groups, sizes < 0):
         raise InputError(f"strata.population: the size of {label!r} is negative. Correct it.")
     if bands is not None:
-        groups, sizes = _summed(groups, sizes, _named(bands))
+        groups, sizes = _summed(groups, sizes, _named(bands, key), key)
     if len(groups) > MOST_GROUPS:
         raise InputError(
             f"strata.population: {len(groups)} groups are more than the limit of {MOST_GROUPS}. "
@@ -69,12 +71,12 @@ def groups_and_shares(population: Any, bands: Any) -> tuple[tuple[str, ...], np.
     return groups, sizes / sizes.sum()
 
 
-def _named(bands: Any) -> dict[str, Band]:
+def _named(bands: Any, key: str) -> dict[str, Band]:
     """Bands by name, from the first age of each. The last has no end."""
-    starts = numbers("bands", bands)
+    starts = numbers(key, bands)
     if starts.ndim != 1 or not starts.size or np.any(starts % 1) or np.any(np.diff(starts) <= 0):
         raise InputError(
-            "strata.bands: give the first age of each band in whole years, rising, as in "
+            f"strata.{key}: give the first age of each band in whole years, rising, as in "
             "[0, 20, 65]."
         )
     firsts = [int(start) for start in starts]
@@ -85,7 +87,7 @@ def _named(bands: Any) -> dict[str, Band]:
 
 
 def _summed(
-    labels: tuple[str, ...], sizes: np.ndarray, bands: dict[str, Band]
+    labels: tuple[str, ...], sizes: np.ndarray, bands: dict[str, Band], key: str
 ) -> tuple[tuple[str, ...], np.ndarray]:
     sums, rows = dict.fromkeys(bands, 0.0), []
     for label, size in zip(labels, sizes, strict=True):
@@ -97,7 +99,7 @@ def _summed(
         homes = [name for name, (a, b) in bands.items() if a <= ages[0] and ages[1] <= b]
         if not homes:
             raise InputError(
-                f"strata.bands: no one band holds all of the population's {label!r}. Begin bands "
+                f"strata.{key}: no one band holds all of the population's {label!r}. Begin bands "
                 "only at ages where the population's rows begin, and the first at the youngest."
             )
         sums[homes[0]] += size

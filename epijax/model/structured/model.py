@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..formula import Formula, Lookup
+from ...errors import InputError
+from ..expression import OTHER_REMEDY
+from ..formula import Formula, Lookup, OfGroup
 from ..model import Model, Parameters, Scalars, Scope, base_name, initial_name, with_initial_time
 from ..specs import ControlSpec, CostTerm, DecisionSpec, LevelSpec
 from .ages import AgeIntegral
-from .dimensions import head_counts
 from .initial import initial_pieces, kernel_requirements
-from .layout import Structure
+from .layout import Axes, Members, Structure
 from .scope import PREPARED, GroupScope
 
 UNDERSHOOT = 1e-3  # of its own peak: how far below 0 a compartment with ages may fall
@@ -25,10 +26,10 @@ _VIEW, _FIELD = "~view", "~field"
 
 @dataclasses.dataclass(frozen=True)
 class Lifted(Formula):
-    """A formula of the base model: for the whole population, or for one `group`."""
+    """A formula of the base model: for the whole population, or for some `groups`."""
 
     formula: Any
-    group: int | None
+    groups: Members | None
     names: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
     share: float = 1.0
     is_mean: bool = dataclasses.field(default=False, compare=False)  # of values that may differ
@@ -41,21 +42,29 @@ class Lifted(Formula):
     def __call__(self, scope: Any) -> Array:
         view = group_scope(scope)
         value = view[self.formula] if isinstance(self.formula, str) else view.of(self.formula)
-        if self.group is None:
+        if self.groups is None:
             return view.structure.summed(value)
-        return (value[self.group] if jnp.ndim(value) else value) * self.share
+        return view.structure.mean(value, self.groups) * self.share
 
     def __str__(self) -> str:
         return str(self.formula)
 
 
-def lifted(structure: Structure, formula: Any, group: int | None, share: float = 1.0) -> Any:
-    """A formula or a name of the base model, as a formula of the structured one."""
-    names = (formula,) if isinstance(formula, str) else formula.names
-    by_group = {*structure.base.compartments, *structure.own_controls, *structure.own_parameters}
-    by_group.update(name for name, series in structure.base.series.items() if series.groups)
-    differs = bool(structure.groups) and not by_group.isdisjoint(structure.base.inputs(names))
-    return Lifted(formula, group, structure.pieces_read(names), share, differs and group is None)
+def lifted(structure: Structure, formula: Any, group: int | str | None, share: float = 1.0) -> Any:
+    """A formula or a name of the base model, as a formula of the structured one.
+
+    `group` is a position, a label, or None for the whole population.
+    """
+    is_name = isinstance(formula, str)
+    names, local = ((formula,),) * 2 if is_name else (formula.names, formula.local_names)
+    if structure.groups and not is_name and formula.has_other:
+        raise InputError(f"{formula}: {OTHER_REMEDY}")
+    if group is None:
+        members, is_mean = None, bool(structure.varies_along(local))
+    else:
+        members = structure.deciding(local, group) if isinstance(group, str) else (group,)
+        is_mean = len(members) > 1
+    return Lifted(formula, members, structure.pieces_read(names), share, is_mean)
 
 
 def group_scope(scope: Any) -> GroupScope:
@@ -72,7 +81,7 @@ def group_scope(scope: Any) -> GroupScope:
             structure,
             dict(values),
             lambda name: gather(name, structure.shape_of(name)),
-            lambda name: gather(name, structure.shape if name in structure.own_controls else ()),
+            lambda name: gather(name, structure.shape_of_control(name)),
         )
     return values[_VIEW]
 
@@ -106,30 +115,29 @@ class StructuredModel(Model):
 
     @classmethod
     def of(cls, structure: Structure) -> "StructuredModel":
-        base, groups = structure.base, list(enumerate(structure.groups))
+        base, groups = structure.base, structure.groups
         given = {"t", *base.compartments, *base.parameters, *base.controls}
+        hidden = {*structure.scales, *(n for n, f in base.definitions if isinstance(f, OfGroup))}
 
-        def lift(formula: Any, group: int | None = None, share: float = 1.0) -> Any:
-            return lifted(structure, formula, group, share)
+        def lift(formula: Any, label: str | None = None, share: float = 1.0) -> Any:
+            return lifted(structure, formula, label, share)
 
-        def each(name: str, own: tuple[str, ...]) -> list[tuple[str, int | None]]:
-            return (
-                [(f"{name}[{label}]", k) for k, label in groups] if name in own else [(name, None)]
-            )
+        def each(name: str, own: Mapping[str, Axes]) -> list[tuple[str, str | None]]:
+            if name not in own:
+                return [(name, None)]
+            return [(f"{name}[{label}]", label) for label in structure.labels(own[name])]
 
-        counted = head_counts(base) if groups else set()
         named = [
             name
             for name in (*base.compartments, *base.uses)
-            if structure.split(name) != (name,) or name not in given
+            if name not in hidden and (structure.split(name) != (name,) or name not in given)
         ]
         definitions = [(name, lift(name)) for name in named]
-        # Another definition may be a rate, so it has no share.
         definitions += [
-            (f"{name}[{label}]", lift(name, k, structure.shares[k] if name in counted else 1.0))
+            (f"{name}[{label}]", lift(name, label, structure.share_of(name, label)))
             for name in named
-            if name in structure.aged or name not in given
-            for k, label in groups
+            for label, (axes, _) in structure.selections.items()
+            if name in structure.aged or name not in given or axes != structure.all_axes
         ]
         return cls(
             compartments=structure.split_all(base.compartments),
@@ -138,7 +146,7 @@ class StructuredModel(Model):
             flows=(),
             # `GroupScope` computes the derivatives. These only mark the signed states.
             derivatives=tuple(
-                (piece, lift(rate, k, structure.shares[k]) if groups else lift(rate))
+                (piece, lifted(structure, rate, k, structure.shares[k]) if groups else lift(rate))
                 for name, rate in base.derivatives
                 if not isinstance(rate, AgeIntegral)
                 for k, piece in enumerate(structure.split(name))
@@ -227,7 +235,7 @@ class StructuredModel(Model):
     def drivers(self, compartment: str) -> set[str]:
         name = base_name(compartment)
         # Ageing and travel move people between the pieces of one compartment.
-        own = {name} if name in self.structure.aged or self.structure.travel else set()
+        own = {name} if name in self.structure.aged or self.structure.has_travel else set()
         return set(self.structure.pieces_read(tuple(self.base.drivers(name) | own)))
 
     def pieces_of(self, name: str) -> tuple[str, ...]:
@@ -298,11 +306,7 @@ class StructuredModel(Model):
         if len(self.control_specs) > own:
             added.update(zip(self.controls[own:], packed[own:], strict=True))
             packed = packed[:own]
-        by_name = structure.cut(
-            base.controls,
-            packed,
-            lambda u: structure.shape if u in structure.own_controls else (),
-        )
+        by_name = structure.cut(base.controls, packed, structure.shape_of_control)
         view = _group_scope(structure, values, people.__getitem__, by_name.__getitem__)
         return Scope(self, {**added, _VIEW: view})
 
