@@ -74,6 +74,7 @@ experiments: $(INSTALLED)
 	$(BIN)/python -m experiments.papers.siri
 	$(BIN)/python -m experiments.papers.age_of_infection
 	$(BIN)/python -m experiments.vaccine_priority
+	$(BIN)/python -m experiments.contact_settings
 	$(BIN)/python -m experiments.uncertain_r0
 	$(BIN)/python -m experiments.synthetic_outbreaks
 

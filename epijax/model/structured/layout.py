@@ -119,7 +119,8 @@ class Structure:
     @property
     def contacts(self) -> np.ndarray:
         """Between all groups, with every scale at 1."""
-        return functools.reduce(np.kron, (sum(own.by_scale.values()) for own in self.strata))
+        summed = (np.sum([*own.by_scale.values()], 0) for own in self.strata)
+        return functools.reduce(np.kron, summed)
 
     @property
     def has_travel(self) -> bool:
