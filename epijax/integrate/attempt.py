@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ..configuration import is_double
 from ..model.model import Model, Parameters, Scalars, Scope
+from ..model.stacked import packed_initial
 from ..runtime.trees import vector
 from .extrema import largest, path_values, step_maxima
 from .solvers import Solver, order_of
@@ -52,7 +53,7 @@ class IntegratorState(NamedTuple):
         integrals = len(model.terms_of("running") + model.constraints_of("integral"))
         maxima = len(model.terms_of("peak") + model.constraints_of("path"))
         return cls(
-            model.pack(model.initial_state(parameters)),
+            packed_initial(model, parameters),
             (zero,) * integrals,
             (zero - jnp.inf,) * maxima,
             (zero,) * maxima,

@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from ..configuration import rounding
 from ..model.model import Parameters, Scalars, Scope
-from ..model.policy import Schedule, controls_at, looking_back
+from ..model.policy import Schedule, controls_at, has_started, looking_back
 from ..model.problem import Problem, with_decisions
 from ..model.specs import Constraint
-from ..runtime.trees import at, pick
+from ..model.stacked import control_matrix, is_wide, setting_vector, unpacked_series
+from ..runtime.trees import at, pick, vector
 from .attempt import Integrator, IntegratorState
 from .impulses import PulseRecord, make_room
 from .interval import integrate_interval
@@ -58,9 +59,10 @@ class Rollout(NamedTuple):
 
     @property
     def finite(self) -> Array:
-        values = [*(state[-1] for state in self.states), *self.terms]
+        last = jax.tree.leaves(jax.tree.map(lambda x: x[-1], self.states))
+        values = [*last, *self.terms]
         values += [jnp.maximum(excess, 0) for excess in self.excess]
-        return jnp.all(jnp.isfinite(jnp.stack(values)))
+        return jnp.all(jnp.isfinite(vector(values)))
 
 
 class HasState(Protocol):
@@ -98,6 +100,8 @@ def scan_intervals(
     lagged = [name for name, control in model.previous_names.items() if control in model.lagged]
     remembers = schedule.feedback is not None or (bool(lagged) and schedule.lag is None)
 
+    is_laid = is_wide(model) and not remembers and schedule.decides is None
+
     def decide(t: Array, state: Scalars, held: Any, previous: Any, memory: Any) -> Any:
         if memory is None:
             rule = timed.decided if timed else partial(schedule.decided, problem)
@@ -109,7 +113,9 @@ def scan_intervals(
     def body(before: Any, inputs: Any) -> Any:
         carry, in_force, last, memory = before
         start, length, held, decides, previous, extra = inputs
-        chosen, updated = decide(start, carry.state, held, last, memory)
+        chosen, updated = (
+            (held, None) if is_laid else decide(start, carry.state, held, last, memory)
+        )
         if memory is not None:
             memory = pick((length > 0) & (True if decides is None else decides), updated, memory)
         if decides is not None:
@@ -129,12 +135,21 @@ def scan_intervals(
     if schedule.lag is not None:
         applied = controls_at(problem, time[:-1], schedule.values)
         known = looking_back(problem, time, applied, schedule.lag)
-    inputs = (time[:-1], jnp.diff(time), schedule.values, schedule.decides, known, extras)
+    values = _applied(problem, time[:-1], schedule.values) if is_laid else schedule.values
+    inputs = (time[:-1], jnp.diff(time), values, schedule.decides, known, extras)
     step = jax.checkpoint(body, prevent_cse=False) if checkpoint else body
     (end, *_), (records, controls, previous) = lax.scan(
         step, (first, opening, last, memory), inputs
     )
     return end, records, controls, previous
+
+
+def _applied(problem: Problem, times: Array, values: dict[str, Array]) -> Array:
+    """`controls_at` each of the `times`, as one array."""
+    model = problem.model
+    rest, start = (setting_vector(model, which, problem.parameters) for which in ("rest", "start"))
+    asked = control_matrix(model, values, rest, len(times))
+    return jnp.where(has_started(times[:, None], start), asked, rest)
 
 
 def rollout(
@@ -191,7 +206,7 @@ def rollout(
     applied = None
     if timed:
         accurate &= fits
-        x, u = (model.unpack(tuple(x.T for x in own)) for own in (states, controls))
+        x, u = (unpacked_series(model, own) for own in (states, controls))
         applied = Applied(time, x, u, places)
         time, states = jax.tree.map(lambda x: x[places], (time, states))
         controls = tuple(u[places[:-1]] for u in controls)
@@ -199,7 +214,7 @@ def rollout(
         applied = None
         time, states = time[-1:], tuple(x[None] for x in last.state)
         controls = tuple(u[:0] for u in controls)
-    states, controls = (model.unpack(tuple(x.T for x in own)) for own in (states, controls))
+    states, controls = (unpacked_series(model, own) for own in (states, controls))
     pulses = None
     if impulses:
         terms, excess, pulses = impulses.complete(problem, (time, states, controls), terms, excess)

@@ -7,7 +7,6 @@ constants are empirical:
     _MAX_RETREATS   how often a start that cannot be integrated is moved towards rest
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..integrate.rollout import Rollout
+from ..model.stacked import as_matrix
 from ..runtime.trees import pick, vector
 from .nlp import Box
 from .transcription import Numbers, Scenario, Setup, Sizes, Transcription
@@ -128,7 +128,7 @@ class _Summary(NamedTuple):
 
     @classmethod
     def of(cls, run: Rollout) -> "_Summary":
-        largest = functools.reduce(jnp.maximum, map(jnp.abs, run.states))
+        largest = jnp.max(jnp.abs(as_matrix(run.states)), -1)
         growth = jnp.where(largest[0] > 0, jnp.max(largest) / largest[0], 0)
         violations = vector(run.violations)
         runaway = jnp.maximum(growth, jnp.max(violations, initial=0))
@@ -152,7 +152,7 @@ def _safeguard(
         k, factor, at_rest, best = carry
         controls = jnp.clip(rest + factor * (guess - rest), setup.low, setup.high)
         run = replay(controls)
-        tried, applied = _Summary.of(run), jnp.stack(run.controls, 1) if run.controls else guess
+        tried, applied = _Summary.of(run), as_matrix(run.controls) if run.controls else guess
         at_rest = pick(k == 0, tried, at_rest)
         usable = tried.finite & (given | (tried.effort <= 4 * (at_rest.effort + len(guess))))
         rejected = (factor > 1) & ~(usable & (tried.runaway < best[0].runaway / 10))

@@ -33,6 +33,7 @@ from ..model.policy import Schedule
 from ..model.problem import Problem, is_valid, with_model
 from ..model.smoothing import SMOOTHING
 from ..model.specs import Constraint, CostTerm
+from ..model.stacked import packed_initial, setting_vector
 from ..runtime.modular import Modular, subroutine
 from ..runtime.primitives import each_direction
 from ..runtime.trees import parts_like, vector
@@ -259,22 +260,22 @@ class Transcription(Modular):
     def setup(self, scenario: Scenario) -> Setup:
         model, problem = self.model, self._problem(scenario)
         parameters = problem.parameters
-        state = model.initial_state(parameters)
-        settings = [model.setting(which, parameters) for which in ("min", "max", "rest", "start")]
-        opening, zero = model.scope(parameters, jnp.zeros(()), state, settings[2]), jnp.zeros(())
+        state, zero = packed_initial(model, parameters), jnp.zeros(())
+        settings = [setting_vector(model, k, parameters) for k in ("min", "max", "rest", "start")]
+        prepared, rest = model.prepare(parameters), model.pack(settings[2])
+        opening = model.packed_scope(prepared, zero, model.compartments, state, rest)
         declared = [[*map(opening.of, own[1:]), opening[own.name]] for own in model.decision_specs]
         unavoidable = [
             part.excess(opening) if self._is_state_constraint(part) else zero
             for part in model.constraints
         ]
-        named = dict(zip(model.compartments, state, strict=True))
         totals = [zero] * len(model.constraints_of("integral"))
         first = model.first_previous(parameters) if model.lagged else {}
         previous = [first[previous_name(name)] for name in model.lagged]
         return Setup(
-            {name: x for name, x in model.prepare(parameters).items() if name not in parameters},
-            vector([*(named[name] for name in self.carried), *totals, *previous]),
-            *map(vector, settings),
+            {name: x for name, x in prepared.items() if name not in parameters},
+            vector([self._carried_part(state), *totals, *previous]),
+            *settings,
             jnp.array(declared, float).reshape(-1, 3).T,
             (jnp.asarray(self.input_times) - parameters.get(INITIAL_TIME, 0)) / scenario.horizon,
             vector(unavoidable),
@@ -309,10 +310,12 @@ class Transcription(Modular):
         if self.dates:
             c.append(jax.lax.map(at_date, nearest_to_switches(interval, x, self.dates)).ravel())
         added, costs = after.integrals[: len(totals)], after.integrals[len(totals) :]
-        now = dict(zip(self.model.controls, z[self.sizes.states :], strict=False))
         previous = [
-            jnp.where(span.closes > 0, now[name], interval.parameters[previous_name(name)])
-            for name in self.model.lagged
+            jnp.where(
+                span.closes > 0, z[self.sizes.states + k], interval.parameters[previous_name(name)]
+            )
+            for k, name in enumerate(self.model.controls)
+            if name in self.model.lagged
         ]
         state = vector([*after.state, *map(jnp.add, totals, added), *previous])
         return Outputs(state, total(costs), vector(c))
@@ -334,6 +337,15 @@ class Transcription(Modular):
     ) -> tuple[Outputs, Array]:
         """`weights` are the costates, 1 and the multipliers."""
         return _differentiate(functools.partial(self.step, numbers, span), z, weights)
+
+    @subroutine
+    def step_gradient(self, numbers: Numbers, span: Span, z: Array, weights: Outputs) -> Array:
+        """The gradient of `weights` . outputs."""
+        return jax.vjp(functools.partial(self.step, numbers, span), z)[1](weights)[0]
+
+    @subroutine
+    def final_gradient(self, numbers: Numbers, z: Array, weights: Outputs) -> Array:
+        return jax.vjp(functools.partial(self.final, numbers), z)[1](weights)[0]
 
     @subroutine
     def final_derivatives(
@@ -400,8 +412,7 @@ class Transcription(Modular):
             parameters |= zip(model.decisions, once[sizes.epigraph :], strict=False)
             prepared = model.prepare(parameters)
         if model.has_chosen_start:
-            named = dict(zip(model.compartments, model.initial_state(parameters), strict=True))
-            x = jnp.where(span.start == 0, vector([named[name] for name in self.carried]), x)
+            x = jnp.where(span.start == 0, self._carried_part(packed_initial(model, parameters)), x)
         before = dict(zip(map(previous_name, model.lagged), previous, strict=True))
         if len(self.input_times):
             middle = (span.start + span.length / 2) * horizon + parameters.get(INITIAL_TIME, 0)
@@ -416,6 +427,10 @@ class Transcription(Modular):
             span.length * horizon,
         )
         return interval, model.pack(x), tuple(totals), tuple(once[: sizes.epigraph])
+
+    def _carried_part(self, state: Scalars) -> Array:
+        carried = set(self.carried)
+        return vector(state)[np.flatnonzero([name in carried for name in self.model.compartments])]
 
     def _integrands(self, scope: Scope) -> list[Array]:
         totals = [scope.of(part.quantity) for part in self.model.constraints_of("integral")]

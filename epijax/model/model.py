@@ -34,6 +34,14 @@ def base_name(name: str) -> str:
 INITIAL_TIME = initial_name("t")
 
 
+def from_first_day(start: Array, parameters: Parameters) -> Array:
+    """A control's `start`, counted from the day on which the problem was resumed."""
+    if INITIAL_TIME not in parameters:
+        return start
+    # A day that rounds down must not leave a control waiting for a whole interval.
+    return start - parameters[INITIAL_TIME] * (1 + 16 * jnp.finfo(jnp.result_type(float)).eps)
+
+
 def with_initial_time(values: Mapping[str, Any]) -> Mapping[str, Any]:
     """`values`, where `t` counts from the first day of the problem that was resumed."""
     return (
@@ -104,8 +112,13 @@ class Model:
     @functools.cached_property
     def lagged(self) -> tuple[str, ...]:
         """The controls whose previous value a cost or a constraint reads."""
-        read = self.inputs(name for formula in self.formulas for name in formula.names)
-        return tuple(control for name, control in self.previous_names.items() if name in read)
+        base = self.base
+        read = {name for formula in base.formulas for name in formula.names}
+        own = {
+            piece for name in read & base.previous_names.keys() for piece in self.pieces_of(name)
+        }
+        own |= read  # a formula may name one group's
+        return tuple(control for name, control in self.previous_names.items() if name in own)
 
     def first_previous(self, parameters: Parameters) -> dict[str, Any]:
         """Each `previous(u)` on the first interval: the rest value, unless a replan sets it."""
@@ -170,11 +183,7 @@ class Model:
         """The `min`, `max`, `rest` or `start` of each control."""
         scope = Scope(self, parameters)
         found = tuple(scope.of(getattr(control, which)) for control in self.control_specs)
-        if which != "start" or INITIAL_TIME not in parameters:
-            return found
-        # A day that rounds down must not leave a control waiting for a whole interval.
-        passed = parameters[INITIAL_TIME] * (1 + 16 * jnp.finfo(jnp.result_type(float)).eps)
-        return tuple(start - passed for start in found)
+        return tuple(from_first_day(x, parameters) for x in found) if which == "start" else found
 
     def rate_of_change(self, scope: "Scope", compartment: str) -> Array:
         """The rate of change of one compartment."""

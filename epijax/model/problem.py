@@ -16,6 +16,7 @@ from ..checks import check_int, is_number
 from ..configuration import is_double, is_traced, warn_if_single
 from ..errors import InputError, suggest
 from ..runtime.fused import Fused
+from ..runtime.trees import vector
 from .build import build_model, warn_of_frozen
 from .calendar import Calendar, as_ordinal, check_unit
 from .choices import choice_requirements
@@ -25,6 +26,7 @@ from .hints import for_change
 from .input_checks import as_series, other_values
 from .model import INITIAL_TIME, Model, Scope
 from .python_function import map_functions, traced_again, with_captured_as_parameters
+from .stacked import packed_initial, setting_vector
 from .structured.build import with_ages, with_weight_names
 
 _MAX_INTERVALS = 100_000
@@ -309,7 +311,7 @@ def as_floats(tree: Any) -> Any:
 
 def is_valid(problem: Problem) -> Array:
     """Whether the numbers make sense. `input_errors` says why not."""
-    return jnp.all(jnp.stack([jnp.asarray(holds) for holds, _ in _requirements(problem)]))
+    return jnp.all(jnp.stack([jnp.all(holds) for holds, _ in _requirements(problem)]))
 
 
 _is_valid = Fused(is_valid)
@@ -318,7 +320,11 @@ _is_valid = Fused(is_valid)
 def input_errors(problem: Problem) -> list[str]:
     """What is wrong with the numbers of a problem that is not traced."""
     with jax.ensure_compile_time_eval():
-        return [complaint for holds, complaint in _requirements(problem) if not holds]
+        return [
+            complaint if isinstance(complaint, str) else complaint[1].format(complaint[0][k])
+            for holds, complaint in _requirements(problem)
+            for k in np.flatnonzero(~np.asarray(holds))
+        ]
 
 
 def check_numbers(problem: Problem) -> None:
@@ -332,12 +338,12 @@ def check_numbers(problem: Problem) -> None:
         raise InputError(found[0])
 
 
-def _requirements(problem: Problem) -> list[tuple[Any, str]]:
+def _requirements(problem: Problem) -> list[tuple[Any, Any]]:
+    """Each condition with its complaint. For an array of them: their names, and a template."""
     model, parameters, end = problem.model, problem.parameters, problem.horizon
-    needs = [
-        (value == value, f"parameters.{name} is not a number. Give it a value.")
-        for name, value in parameters.items()
-        if not name.startswith("inputs.")
+    values = vector([parameters[name] for name in model.parameters])
+    needs: list[tuple[Any, Any]] = [
+        (values == values, (model.parameters, "parameters.{} is not a number. Give it a value."))
     ]
     endless = "In place of an endless one, take a long one and weigh the costs by exp(-r * t)."
     needs.append(
@@ -346,22 +352,25 @@ def _requirements(problem: Problem) -> list[tuple[Any, str]]:
     if (earliest := problem.earliest_end) is not None:
         needs.append(((earliest > 0) & (earliest <= end), "time.horizon needs 0 < min <= max."))
     # A hand-written field may have states that are not people.
-    signed = dict(model.derivatives)
-    for name, value in zip(model.compartments, model.initial_state(parameters), strict=True):
-        needs.append((jnp.isfinite(value), f"initial.{name} is not finite. Check its formula."))
-        if name not in signed:
-            needs.append((value >= -1e-12, f"initial.{name} is negative. Make it 0 or more."))
-    settings = (model.setting(which, parameters) for which in ("min", "max", "rest", "start"))
-    for name, low, high, rest, start in zip(model.controls, *settings, strict=True):
-        key = f"controls.{name}"
-        needs += [
-            (jnp.isfinite(high - low), f"{key}: min and max must be finite."),
-            (low <= high, f"{key}: min is above max. Swap them, or check their parameters."),
-            ((low <= rest) & (rest <= high), f"{key}: rest must lie between min and max."),
-            (start == start, f"{key}: start is not a number. Check its formula."),
-        ]
-        if earliest is not None:
-            needs.append((start <= 0, f"{key}: a later start needs a fixed horizon. Drop one."))
+    signed, state = dict(model.derivatives), vector(packed_initial(model, parameters))
+    is_signed = np.array([name in signed for name in model.compartments])
+    of_states = [
+        (jnp.isfinite(state), "initial.{} is not finite. Check its formula."),
+        (is_signed | ~(state < -1e-12), "initial.{} is negative. Make it 0 or more."),
+    ]
+    low, high, rest, start = (
+        setting_vector(model, which, parameters) for which in ("min", "max", "rest", "start")
+    )
+    of_controls = [
+        (jnp.isfinite(high - low), "min and max must be finite."),
+        (low <= high, "min is above max. Swap them, or check their parameters."),
+        ((low <= rest) & (rest <= high), "rest must lie between min and max."),
+        (start == start, "start is not a number. Check its formula."),
+    ]
+    if earliest is not None:
+        of_controls.append((start <= 0, "a later start needs a fixed horizon. Drop one."))
+    needs += [(holds, (model.compartments, text)) for holds, text in of_states]
+    needs += [(holds, (model.controls, "controls.{}: " + text)) for holds, text in of_controls]
     first = parameters.get(INITIAL_TIME, 0.0)
     for series in model.series.values():
         needs += series.requirements(parameters[series.key], first, first + end)

@@ -2,17 +2,19 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..configuration import rounding
-from ..integrate.rollout import Rollout, along
+from ..integrate.rollout import Rollout
 from ..model.control_bounds import control_settings, leaves_bounds
-from ..model.model import Model, Parameters, Scalars, Scope, base_name
-from ..model.problem import Problem, as_floats, input_errors, with_model
+from ..model.model import Model, Parameters, Scope, base_name
+from ..model.problem import Problem, as_floats, input_errors
 from ..model.regrid import most_cells
 from ..model.specs import Constraint
+from ..model.structured.model import group_scope
 from ..runtime.fused import Fused
 from ..status import Status
 
@@ -153,7 +155,11 @@ def _backwards(problem: Problem, run: Rollout) -> list[str]:
     model, time = problem.model, np.asarray(run.time)
     if not model.base.flows:
         return []
-    numbers = as_floats((problem.parameters, time, run.states, run.controls))
+    series = (
+        np.reshape(own, (len(own), len(time) - k)).T
+        for k, own in enumerate((run.states, run.controls))
+    )
+    numbers = as_floats((problem.parameters, time, *series))
     fluxes, notes = np.asarray(_fluxes(model, *numbers)), []
     noise = 1e3 * rounding() * np.max(np.abs(numbers[2])) / time[-1]
     for flow, own in zip(model.base.flows, fluxes, strict=True):
@@ -170,21 +176,22 @@ def _backwards(problem: Problem, run: Rollout) -> list[str]:
 
 @functools.partial(Fused, static=1)
 def _fluxes(
-    model: Model, parameters: Parameters, time: Array, states: Scalars, controls: Scalars
+    model: Model, parameters: Parameters, time: Array, states: Array, controls: Array
 ) -> Array:
     """(flows, times, groups). A compartment that has fallen below 0 counts as empty."""
     signed = {base_name(name) for name, _ in model.derivatives}
-    states = tuple(
-        x if base_name(name) in signed else jnp.maximum(x, 0)
-        for name, x in zip(model.compartments, states, strict=True)
-    )
-    labels = [f"[{group}]" for group in model.groups] or [""]
+    is_signed = np.array([base_name(name) in signed for name in model.compartments])
+    prepared = model.prepare(parameters)
 
-    def read(scope: Scope) -> Array:
-        return jnp.array([[scope[f.name + label] for label in labels] for f in model.base.flows])
+    def read(t: Array, x: Array, u: Array) -> Array:
+        state = model.pack(jnp.where(is_signed, x, jnp.maximum(x, 0)))
+        scope = model.packed_scope(prepared, t, model.compartments, state, model.pack(u))
+        own = group_scope(scope) if model.groups else scope
+        shares = model.shares if model.groups else np.ones(1)
+        return jnp.stack([own[flow.name] * shares for flow in model.base.flows])
 
-    problem = with_model(model, parameters, time[-1], None)
-    return jnp.swapaxes(along(problem, read, time, states, controls), 0, 1)
+    held = jnp.concatenate([controls, controls[-1:]])
+    return jnp.swapaxes(jax.lax.map(lambda row: read(*row), (time, states, held)), 0, 1)
 
 
 def _not_finite(run: Rollout) -> str:
