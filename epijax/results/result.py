@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..optimality.arcs import Arc
-    from ..optimality.result import PontryaginReport
 
 
 class Result(PytreeResult):
@@ -143,17 +142,13 @@ class Result(PytreeResult):
             )
         return self._optima
 
-    def _report(self) -> "PontryaginReport":
-        from ..optimality.api import pontryagin
-
-        return pontryagin(self)
-
     def to_dataframe(self) -> "pd.DataFrame":
         """One row for each time or, for a sweep, one row for each scenario."""
         result = concrete(self)
         if not is_batch(result):
             return table_by_time(result.problem, result._run)
         summaries = {n: getattr(result, n) for n in ("status", "cost", "terms", "max_violation")}
+        summaries |= {"decisions": result.decisions, **result._relaxation()}
         if result.problem.free_horizon:
             summaries["end"] = result._run.time[:, -1]
         return table_by_scenario(varied(result), summaries | result._further_summaries())
@@ -166,8 +161,11 @@ class Result(PytreeResult):
         """
         result = concrete(self)
         summaries = {name: x for name in SUMMARIES if (x := getattr(result, name)) is not None}
-        summaries |= result._further_summaries()
+        summaries |= result._relaxation() | result._further_summaries()
         return full_dataset(result.problem, result._run, summaries, varied(result))
+
+    def _relaxation(self) -> dict[str, Any]:
+        return {} if self.relaxed_cost is None else {"relaxed_cost": self.relaxed_cost}
 
     def _further_summaries(self) -> dict[str, Any]:
         """What a subclass adds to the tables: one number for each scenario."""
@@ -184,7 +182,7 @@ class Result(PytreeResult):
                 "overview", "states" and "costs" take `baseline=False` to leave doing nothing out.
                 "fan" takes `names`, the series to show, and `bands`, the shares of the scenarios
                 to shade. "heatmap" takes `x` and `y`, two varied parameters, and `value`: "cost",
-                "max_violation", or the name of a term or a constraint.
+                "max_violation", "relaxed_cost", or the name of a term, a constraint or a decision.
         """
         from ..plotting.kinds import plot
 

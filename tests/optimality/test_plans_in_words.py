@@ -120,6 +120,7 @@ def test_decisions_are_outcomes_and_are_checked():
     assert ej.pontryagin(plans[0]).ok
     assert ej.pontryagin(ej.simulate(problem, {"d": 0.2})).gap == pytest.approx(0.5, rel=1e-5)
     assert plans.to_xarray()["d"].values == pytest.approx([0.1, 0.2], rel=1e-5)
+    assert plans.to_dataframe()["d"].tolist() == pytest.approx([0.1, 0.2], rel=1e-5)
     curve = plans.plot("heatmap", value="d").axes[0].lines[0]
     assert curve.get_ydata() == pytest.approx([0.1, 0.2], rel=1e-5)
 
