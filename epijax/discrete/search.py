@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ipm.watch import current_watch
 from ..status import TOLERANCE
 from .rules import Rules
 
@@ -110,7 +111,8 @@ class _Pool:
             for move in range(3):
                 plans[moves > move] = _moved(self._rules, plans[moves > move], random)
             idle = 0 if self.offer(plans) else idle + 1
-            if idle >= _PATIENCE:
+            current_watch().report(f"searching among levels, cost {self._scores[0, 0]:.7g}")
+            if idle >= _PATIENCE or current_watch().is_interrupted:
                 return
 
     def best(self, exhaustive: bool) -> BestPlan:

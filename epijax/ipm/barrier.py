@@ -119,7 +119,7 @@ class KKTSums(NamedTuple):
 
     @classmethod
     def of_step(
-        cls, nlp: NLP, c: Array, y: Array, hessian: Array, gradient: Array, free: Array
+        cls, nlp: NLP, c: Array, y: Array, hessian: Array | None, gradient: Array, free: Array
     ) -> "KKTSums":
         """`gradient` is that of the Lagrangian in the decisions, without the terms of the bounds.
 
@@ -141,16 +141,18 @@ class KKTSums(NamedTuple):
 
     @classmethod
     def of_end(
-        cls, nlp: NLP, c: Array, y: Array, hessian: Array, is_constraint: Any = True
+        cls, nlp: NLP, c: Array, y: Array, hessian: Array | None, is_constraint: Any = True
     ) -> "KKTSums":
-        diagonal = np.arange(nlp.sizes.states, len(hessian))
+        """Without a `hessian`, the curvature counts as 0."""
+        own = nlp.sizes.states + np.arange(nlp.sizes.decisions)
+        diagonal = 0 if hessian is None else hessian[own, own]
         return cls(
             complementarity=jnp.sum(jnp.abs(y * c)),
             penalty=jnp.sum(jnp.maximum(y * c, 0)),
             dual_norm=jnp.sum(y),
             roundoff=jnp.zeros(()),
             slope=jnp.zeros(()),
-            curvature=jnp.sum(jnp.abs(hessian[diagonal, diagonal]) * nlp.box.width**2),
+            curvature=jnp.sum(jnp.abs(diagonal) * nlp.box.width**2),
             stationarity=jnp.zeros(()),
             violation=jnp.max(jnp.where(is_constraint, c, 0), initial=0),
         )

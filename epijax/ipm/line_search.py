@@ -15,7 +15,7 @@ _ARMIJO is the value in Nocedal and Wright, "Numerical Optimization", chapter 3.
 _MAX_TRIALS are empirical: they give up near a = 2e-4, and regularisation takes over.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jax import Array, lax
 
 from ..configuration import rounding
 from ..runtime.trees import at
-from .barrier import BarrierState
+from .barrier import Barrier, BarrierState, KKTSums
 from .nlp import NLP, Primal, Stage
 from .riccati import BackwardPass, apply_gains
 
@@ -42,10 +42,8 @@ def line_search(
     nlp: NLP, primal: Primal, state: BarrierState, newton: BackwardPass, usable: Array, into: Primal
 ) -> Trial:
     """Backtrack until the merit function falls, if the step is `usable`, writing over `into`."""
-    states, m, box, barrier = nlp.sizes.states, nlp.sizes.inequalities, nlp.box, state.barrier
-    scale = primal.magnitude + barrier.mu / state.relative_mu + newton.sums.dual_norm
-    noise = 1e2 * rounding() * scale
-    to_boundary = 1 - jnp.clip(state.relative_mu, 1e-3, 0.05)
+    states, box = nlp.sizes.states, nlp.box
+    to_boundary = fraction_to_boundary(state)
 
     def attempt(before: Trial) -> Trial:
         step_size = jnp.where(before.number > 0, before.step_size * _BACKTRACK, 1)
@@ -58,14 +56,8 @@ def line_search(
             renewed = (stage.free > 0) | ~stage.held[states:]
             return jnp.where(renewed, new[states:], incoming[states:])
 
-        def score(j: Array, stage: Stage, c: Array) -> Array:
-            parts = (stage.weights, at(primal.c.steps, j), c)
-            soft, bounds = zip(*(jnp.split(x, [m]) for x in parts), strict=True)
-            return barrier.change(*soft) + barrier.change_at_bounds(*bounds)
-
-        trial, rise = nlp.roll_out(decide, before.primal, score)
-        rise += barrier.change(1, primal.c.final, trial.c.final) + (trial.cost - primal.cost)
-        accepted = (rise <= noise - _ARMIJO * step_size * newton.decrease) & (rise > -jnp.inf)
+        trial, rise = merit_change(nlp, primal, state.barrier, decide, before.primal)
+        accepted = is_sufficient(rise, step_size * newton.decrease, primal, state, newton.sums)
         return Trial(trial, step_size, accepted, before.number + 1)
 
     return lax.while_loop(
@@ -73,3 +65,32 @@ def line_search(
         attempt,
         Trial(into, jnp.ones(()), jnp.array(False), jnp.array(0)),
     )
+
+
+def fraction_to_boundary(state: BarrierState) -> Array:
+    """The share of the way to its bound that a decision may move in one step."""
+    return 1 - jnp.clip(state.relative_mu, 1e-3, 0.05)
+
+
+def merit_change(
+    nlp: NLP, primal: Primal, barrier: Barrier, decide: Any, into: Primal
+) -> tuple[Primal, Array]:
+    """The rollout under `decide`, and by how much the merit function has risen from `primal`."""
+
+    def score(j: Array, stage: Stage, c: Array) -> Array:
+        parts = (stage.weights, at(primal.c.steps, j), c)
+        soft, bounds = zip(*(jnp.split(x, [nlp.sizes.inequalities]) for x in parts), strict=True)
+        return barrier.change(*soft) + barrier.change_at_bounds(*bounds)
+
+    trial, rise = nlp.roll_out(decide, into, score)
+    return trial, rise + (
+        barrier.change(1, primal.c.final, trial.c.final) + (trial.cost - primal.cost)
+    )
+
+
+def is_sufficient(
+    rise: Array, predicted: Array, primal: Primal, state: BarrierState, sums: KKTSums
+) -> Array:
+    """Armijo's condition, for a `predicted` decrease."""
+    scale = primal.magnitude + state.barrier.mu / state.relative_mu + sums.dual_norm
+    return (rise <= 1e2 * rounding() * scale - _ARMIJO * predicted) & (rise > -jnp.inf)

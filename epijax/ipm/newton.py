@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..runtime.trees import at, pick
-from .barrier import BarrierState, IPMOptions, first_barrier, kkt_error, next_barrier
+from .barrier import BarrierState, IPMOptions, KKTError, first_barrier, kkt_error, next_barrier
 from .line_search import Trial, line_search
 from .nlp import NLP, Inequalities, Primal
 from .riccati import BackwardPass, Factors, backward_pass, linear_step
@@ -48,29 +48,38 @@ class Iterate(NamedTuple):
     allowed: Array  # see `KKTError`
     iterations: Array
     termination: Array
-    factors: Factors
-    trial: Primal
+    factors: Any = None
+    trial: Any = None
 
 
 @jax.named_scope("newton")
-def minimize(nlp: NLP, primal: Primal, options: IPMOptions, active: Array) -> Iterate:
-    """Run Newton's method from `primal`, if `active`."""
+class StepTaken(NamedTuple):
+    accepted: Array
+    size: Array
+    decrease: Array  # of the merit function, as a full step predicts it
+    mismatch: Array  # between the new multipliers and their estimates
+
+
+def first_iterate(nlp: NLP, primal: Primal, options: IPMOptions, active: Any) -> Iterate:
+    """Without the work arrays."""
     state, zero = first_barrier(nlp, primal, options), jnp.zeros(())
     multipliers = Inequalities(*map(state.barrier.multiplier_estimate, primal.c, (nlp.soft, True)))
     termination = jnp.where(active, int(Termination.RUNNING), int(Termination.STALLED))
-    work = (Factors.blank(nlp), primal)
+    return Iterate(primal, multipliers, state, zero, zero, zero, termination)
+
+
+def minimize(nlp: NLP, primal: Primal, options: IPMOptions, active: Array) -> Iterate:
+    """Run Newton's method from `primal`, if `active`."""
+    first = first_iterate(nlp, primal, options, active)
     return lax.while_loop(
         lambda now: now.termination == Termination.RUNNING,
         lambda now: _iterate(nlp, options, now),
-        Iterate(primal, multipliers, state, zero, zero, zero, termination, *work),
+        first._replace(factors=Factors.blank(nlp), trial=primal),
     )
 
 
 def _iterate(nlp: NLP, options: IPMOptions, now: Iterate) -> Iterate:
-    """One step. A Hessian of the wrong inertia gives none, and only raises the regularisation.
-
-    The new iterate is centred if the step was short, or if after a full step y s is close to mu.
-    """
+    """One step. A Hessian of the wrong inertia gives none, and only raises the regularisation."""
     (barrier, relative_mu, _), mu = now.state, now.state.barrier.mu
     shift = now.regularization * mu / relative_mu
     newton = backward_pass(nlp, now.primal, now.multipliers, barrier, shift, now.factors)
@@ -79,17 +88,29 @@ def _iterate(nlp: NLP, options: IPMOptions, now: Iterate) -> Iterate:
     usable = (error.ratio > 1) & newton.convex & (newton.decrease < jnp.inf)
     trial = line_search(nlp, now.primal, now.state, newton, usable, now.trial)
     primal, multipliers, mismatch = _accept(nlp, now, newton, trial)
-    regularization = _next_regularization(now.regularization, relative_mu, trial)
+    taken = StepTaken(trial.accepted, trial.step_size, newton.decrease, mismatch)
+    state, *numbers = after_step(options, now, error, primal, taken)
+    return Iterate(primal, multipliers, state, *numbers, newton.factors, trial.primal)
 
-    decrement = newton.decrease / mu
-    ends_centred = (mismatch <= _CENTRED * mu) & (decrement * relative_mu <= _TRUSTED)
+
+def after_step(
+    options: IPMOptions, now: Iterate, error: KKTError, primal: Primal, step: StepTaken
+) -> tuple[BarrierState, Array, Array, Array, Array]:
+    """The next iterate's fields from `state` to `termination`, once it has moved to `primal`.
+
+    It is centred if the step was short, or if after a full step y s is close to mu.
+    """
+    relative_mu, mu = now.state.relative_mu, now.state.barrier.mu
+    regularization = _next_regularization(now.regularization, relative_mu, step)
+    decrement = step.decrease / mu
+    ends_centred = (step.mismatch <= _CENTRED * mu) & (decrement * relative_mu <= _TRUSTED)
     near = (decrement <= _CENTRED) | ends_centred
-    centred = trial.accepted & (((trial.step_size == 1) & near) | (decrement <= _CENTRED / 10))
+    centred = step.accepted & (((step.size == 1) & near) | (decrement <= _CENTRED / 10))
     centred &= now.regularization <= 1e3 * relative_mu
     tighter, infeasible = next_barrier(options, primal, now.state, error)
 
     iterations = now.iterations + (error.ratio > 1)
-    stalled = (regularization > _MAX_REGULARIZATION) & ~trial.accepted
+    stalled = (regularization > _MAX_REGULARIZATION) & ~step.accepted
     endings = {
         Termination.STALLED: stalled | (iterations >= options.iterations),
         Termination.LOCALLY_INFEASIBLE: centred & infeasible,
@@ -98,9 +119,7 @@ def _iterate(nlp: NLP, options: IPMOptions, now: Iterate) -> Iterate:
     termination = now.termination
     for ending, reached in endings.items():
         termination = jnp.where(reached, int(ending), termination)
-    state = pick(centred, tighter, now.state)
-    numbers = (regularization, error.allowed, iterations, termination)
-    return Iterate(primal, multipliers, state, *numbers, newton.factors, trial.primal)
+    return pick(centred, tighter, now.state), regularization, error.allowed, iterations, termination
 
 
 def _accept(
@@ -131,8 +150,8 @@ def _accept(
     return primal, Inequalities(y, final), mismatch + jnp.sum(own)
 
 
-def _next_regularization(before: Array, relative_mu: Array, trial: Trial) -> Array:
+def _next_regularization(before: Array, relative_mu: Array, step: StepTaken) -> Array:
     """Lower after a long step, unchanged after a short one, and higher after none."""
-    eased = jnp.where(trial.step_size >= 0.2, before / 10, before)
-    after = jnp.where(trial.accepted, eased, jnp.maximum(8 * before, 100 * relative_mu))
+    eased = jnp.where(step.size >= 0.2, before / 10, before)
+    after = jnp.where(step.accepted, eased, jnp.maximum(8 * before, 100 * relative_mu))
     return jnp.where(after < relative_mu / 100, 0, after)

@@ -1,237 +1,206 @@
-"""Minimise over the decisions alone, on a fixed mesh, for a model with too many states for Riccati.
+"""The merit function of `barrier` in the decisions alone: its gradient, and Hessian products.
 
-The constraints enter an augmented Lagrangian, with the quadrature weights w of `nlp`:
-
-    cost + sum of w (max(0, y + rho c)² - y²) / (2 rho)
-
-Its gradient takes one rollout and one pass back, in time linear in the states. SciPy's L-BFGS-B
-minimises it within the bounds. Then y <- max(0, y + rho c), and rho grows if the violation did not
-fall. See Nocedal and Wright, "Numerical Optimization", chapter 17. The KKT test is that of
-`barrier`. The constants are empirical:
-
-    _MEMORY       pairs that L-BFGS-B keeps
-    _EACH         gradients that count as one of Newton's iterations, in a limit on those
-    _ACCEPTABLE   a stalled iterate is accepted within this multiple of the tolerances
+Each takes a pass forwards and a pass back along the mesh, so no matrix in the states is formed. An
+array of decisions has a row for each control interval, and those made once are in its first row.
+With the Lagrangian L, the Jacobian J of the inequalities, and the curvature S of their barrier, the
+Hessian is L_dd + Jᵀ S J, plus a diagonal for the bounds.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ..configuration import rounding
-from ..model.problem import as_floats
 from ..runtime.fused import Fused
-from ..runtime.trees import at
-from .initialization import InitialGuess
-from .mesh_refinement import SolveOptions
-from .newton import Termination
-from .nlp import NLP, Inequalities, Mesh
-from .transcription import Outputs, Transcription
-from .watch import current_watch
-
-_MEMORY, _EACH, _ACCEPTABLE, _MAX_UPDATES = 20, 20, 100.0, 60
+from ..runtime.trees import at, pick
+from .barrier import IPMOptions, KKTError, KKTSums, kkt_error
+from .line_search import fraction_to_boundary, is_sufficient, merit_change
+from .newton import Iterate, StepTaken, after_step, first_iterate
+from .nlp import NLP, Box, Inequalities, Mesh, Stage
+from .transcription import Numbers, Outputs, Transcription
 
 
-class Evaluation(NamedTuple):
-    cost: Array
-    magnitude: Array
-    c: Inequalities  # without the bounds
-    gradient: Array  # of the augmented Lagrangian, in each step's decisions where they are free
-    free: Array
+class Posed(NamedTuple):
+    """The arrays of an `NLP`."""
 
-
-def _evaluate(
-    ocp: Transcription,
-    guess: InitialGuess,
-    mesh: Mesh,
-    decisions: Array,
-    y: Inequalities,
-    rho: Array,
-) -> Evaluation:
-    nlp, one = NLP(ocp, guess.numbers, guess.initial, guess.box, mesh), jnp.ones(())
-    primal, states, m = nlp.follow(decisions), ocp.sizes.states, ocp.sizes.inequalities
-
-    def step(j: Array, costate: Array, _: Any) -> Any:
-        stage, (z, c, own) = nlp.stage(j), at((primal.z, primal.c.steps, y.steps), j)
-        weights = stage.weights[:m] * jnp.maximum(own + rho * c[:m], 0)
-        found = ocp.step_gradient(
-            nlp.numbers, stage.span, z, Outputs(costate[:states], one, weights)
-        )
-        found += jnp.pad(costate[states:], (states, 0))
-        return jnp.where(stage.held, found, 0), (found[states:], stage.free)
-
-    weights = Outputs(jnp.zeros(0), one, jnp.maximum(y.final + rho * primal.c.final, 0))
-    last = ocp.final_gradient(nlp.numbers, primal.last, weights)
-    _, (gradient, free) = nlp.scan(step, last, (0 * decisions, 0 * decisions), reverse=True)
-    c = Inequalities(primal.c.steps[:, :m], primal.c.final)
-    return Evaluation(primal.cost, primal.magnitude, c, gradient, free)
-
-
-evaluate = Fused(_evaluate, static=1)
-
-
-class _Progress(NamedTuple):
-    """How far a point is from the KKT conditions. The first two are relative to the cost."""
-
-    stationarity: float
-    complementarity: float
-    violation: float
-
-
-@dataclasses.dataclass
-class ReducedProblem:
-    """Its fields change as it is solved. `decisions` and `y.steps` have a row for each step."""
-
-    ocp: Transcription
-    guess: InitialGuess
+    numbers: Numbers
+    initial: Array
+    box: Box
     mesh: Mesh
-    decisions: np.ndarray
-    y: Inequalities
-    options: SolveOptions
-    rho: float = 0.0  # over the cost; 0 until it is chosen
-    gradients: int = 0
-    best_feasible: tuple[float, Any] = (np.inf, None)
 
-    @property
-    def iterations(self) -> float:
-        return self.gradients / _EACH
 
-    def minimize(self, gap: float) -> Termination:
-        """Run until the KKT error is `gap` times the cost, as far as that is possible."""
-        self._prepare()
-        limit = min(float(self.options.tolerance) / 10, 100 * gap)
-        wanted, before, stalls = max(gap, 1e-2 if self.gradients < 2 else 1e-4), np.inf, 0
-        for _ in range(_MAX_UPDATES):
-            is_stuck = not self._descend(max(wanted, gap))
-            now = self._progress(self.point)
-            self.y = self.multipliers
-            error = max(now.stationarity / gap, now.complementarity / gap, now.violation / limit)
-            stalls = stalls + 1 if is_stuck else 0
-            if error <= 1 or (stalls >= 2 and error <= _ACCEPTABLE):
-                return Termination.CONVERGED
-            if self._must_stop or stalls >= 4 or not np.isfinite(error):
-                return Termination.STALLED
-            off = max(now.violation * gap / limit, now.complementarity)
-            if off > gap and off > 0.3 * before:
-                if (
-                    now.violation > limit
-                    and self._dual_norm > self.options.max_multiplier * self.size
-                ):
-                    return Termination.LOCALLY_INFEASIBLE
-                self.rho *= 4
-            before, wanted = off, min(wanted, max(off, wanted / 30))
-        return Termination.STALLED
+class Linearized(NamedTuple):
+    """At one iterate. Multipliers and curvatures include their quadrature weights."""
 
-    @property
-    def multipliers(self) -> Inequalities:
-        """Those at which the last gradient is that of the Lagrangian."""
-        pairs = zip(self.y, self.point.c, strict=True)
-        return Inequalities(*(np.maximum(y + self.rho * self.size * c, 0) for y, c in pairs))
+    z: Array
+    last: Array
+    costates: Array  # after each step
+    y: Inequalities  # this and the next are without the bounds
+    curvature: Inequalities
+    gradient: Array  # of the merit function
+    of_bounds: Array  # their curvature
+    free: Array  # see `Stage`
+    room: Array  # (2, intervals, decisions): how far each may move down, and up
+    error: KKTError
 
-    @property
-    def _dual_norm(self) -> float:
-        return float(sum(np.sum(w * y) for w, y in zip(self._weights, self.y, strict=True)))
 
-    @property
-    def _must_stop(self) -> bool:
-        return self.iterations >= self.options.iterations or current_watch().is_interrupted
+def _start(
+    ocp: Transcription, posed: Posed, decisions: Array, margin: Array, options: IPMOptions
+) -> Iterate:
+    nlp = NLP(ocp, *posed)
+    return first_iterate(nlp, nlp.follow(decisions, margin), options, True)
 
-    def _prepare(self) -> None:
-        """Find the free decisions, and scale each by how much its control matters."""
-        box, self._weights = self.guess.box, (np.diff(self.mesh.nodes)[:, None], 1.0)
-        self.size = float(self.guess.reference)
-        self.point = self._evaluate()
-        self.size = max(float(self.point.magnitude), 1e-3 * self.size)
-        self._free = self.point.free > 0
-        self._low, self._high, self._width = (
-            np.broadcast_to(x, self._free.shape)[self._free].astype(float) for x in box[:3]
+
+def _linearize(ocp: Transcription, posed: Posed, options: IPMOptions, now: Iterate) -> Linearized:
+    nlp, primal, barrier, one = NLP(ocp, *posed), now.primal, now.state.barrier, jnp.ones(())
+    states, m = ocp.sizes.states, ocp.sizes.inequalities
+
+    def step(j: Array, carry: Any, _: Any) -> Any:
+        (costate, v, sums), stage = carry, nlp.stage(j)
+        z, c, y = at((primal.z, primal.c.steps, now.multipliers.steps), j)
+        estimates = stage.weights * barrier.multiplier_estimate(c, nlp.soft)
+        curvatures, y = stage.weights * barrier.hessian(c, y, nlp.soft), stage.weights * y
+
+        def back(after: Array, weights: Array) -> Array:
+            own = ocp.step_gradient(
+                nlp.numbers, stage.span, z, Outputs(after[:states], one, weights)
+            )
+            return own + jnp.pad(after[states:], (states, 0))
+
+        p, q = back(costate, y[:m]), back(v, estimates[:m])
+        sums = sums.plus(KKTSums.of_step(nlp, c, y, None, p[states:], stage.free))
+        (lower, upper), of_bounds = jnp.split(estimates[m:], 2), sum(jnp.split(curvatures[m:], 2))
+        row = (
+            costate[:states],
+            y[:m],
+            curvatures[:m],
+            q[states:] + upper - lower,
+            of_bounds,
+            stage.free,
         )
-        if not self.rho:
-            squares = sum(
-                np.sum(w * np.maximum(c, 0) ** 2)
-                for w, c in zip(self._weights, self.point.c, strict=True)
-            )
-            self.rho = RHO / max(squares, 1)
-        effect = np.sum(np.abs(self.point.gradient) * self._free, 0) * box.width / self.size
-        effect = np.nan_to_num(effect, nan=0, posinf=0)
-        effect = np.maximum(effect, 1e-3 * effect.max(initial=0) + 1e-30) * self.point.free
-        self._scale = np.sqrt(effect[self._free]).astype(float) / self._width
+        return (jnp.where(stage.held, p, 0), jnp.where(stage.held, q, 0), sums), row
 
-    def _evaluate(self) -> Evaluation:
-        self.gradients += 1
-        inputs = as_floats((self.decisions, self.y, self.rho * self.size))
-        return jax.tree.map(np.asarray, evaluate(self.ocp, self.guess, self.mesh, *inputs))
+    c, y = primal.c.final, now.multipliers.final
+    ends = [
+        ocp.final_gradient(nlp.numbers, primal.last, Outputs(jnp.zeros(0), one, weights))
+        for weights in (y, barrier.multiplier_estimate(c, True))
+    ]
+    blank = [jnp.zeros((nlp.capacity, n)) for n in (states, m, m, *[ocp.sizes.decisions] * 3)]
+    last = (*ends, KKTSums.of_end(nlp, c, y, None))
+    (*_, sums), (costates, ys, curvatures, *each) = nlp.scan(step, last, tuple(blank), reverse=True)
+    firsts = nlp.mesh.firsts
+    decisions = primal.z[firsts, states:]
+    room = fraction_to_boundary(now.state) * jnp.stack(
+        [decisions - nlp.box.low, nlp.box.high - decisions]
+    )
+    return Linearized(
+        primal.z,
+        primal.last,
+        costates,
+        Inequalities(ys, y),
+        Inequalities(curvatures, barrier.hessian(c, y, True)),
+        *(x[firsts] for x in each),
+        room,
+        kkt_error(options, primal, sums),
+    )  # type: ignore[call-arg]
 
-    def _merit(self, point: Evaluation) -> float:
-        rho, parts = self.rho * self.size, zip(self._weights, self.y, point.c, strict=True)
-        terms = (
-            np.sum(w * (d := np.maximum(c, -y / rho)) * (y + rho / 2 * d)) for w, y, c in parts
+
+def _owners(mesh: Mesh) -> Array:
+    """The control interval of each step."""
+    return jnp.cumsum(mesh.spans > 0, dtype=jnp.int32) - 1
+
+
+def _product(
+    ocp: Transcription, posed: Posed, here: Linearized, direction: Array, row: Array
+) -> tuple[Array, Inequalities]:
+    """(L_dd + Jᵀ S J) `direction`, plus that `row` of J unless it is -1; and J `direction`."""
+    nlp, states, m = NLP(ocp, *posed), ocp.sizes.states, ocp.sizes.inequalities
+    owners, one, zero = _owners(nlp.mesh), jnp.ones(()), jnp.zeros(())
+
+    def forwards(j: Array, incoming: Array, _: Any) -> Any:
+        stage, own = nlp.stage(j), at(direction, at(owners, j))
+        change = jnp.where(stage.held, incoming, 0) + jnp.pad(own * (stage.free > 0), (states, 0))
+        found = ocp.step_tangent(nlp.numbers, stage.span, at(here.z, j), change)
+        return jnp.concatenate([found.state, change[states:]]), (change, found.c)
+
+    blank = (jnp.zeros_like(here.z), jnp.zeros_like(here.y.steps))
+    end, (changes, along) = nlp.scan(forwards, jnp.zeros_like(here.last), blank)
+
+    def backwards(j: Array, after: Array, _: Any) -> Any:
+        stage = nlp.stage(j)
+        z, costate, y, curvature = at(
+            (here.z, here.costates, here.y.steps, here.curvature.steps), j
         )
-        return float(point.cost + sum(terms)) / self.size
+        weights = curvature * at(along, j) + (j * m + jnp.arange(m) == row)
+        change = (at(changes, j), Outputs(after[:states], zero, weights))
+        found = ocp.step_gradient_tangent(
+            nlp.numbers, stage.span, (z, Outputs(costate, one, y)), change
+        )
+        found += jnp.pad(after[states:], (states, 0))
+        return jnp.where(stage.held, found, 0), found[states:]
 
-    def _progress(self, point: Evaluation) -> _Progress:
-        x, gradient = self.decisions[self._free], point.gradient[self._free]
-        reach = np.minimum(np.where(gradient > 0, x - self._low, self._high - x), self._width)
-        size = max(float(point.magnitude), 1e-6 * float(self.guess.reference))
-        parts = zip(self._weights, self.multipliers, point.c, strict=True)
-        slack = sum(np.sum(w * y * np.abs(c)) for w, y, c in parts)
-        violation = max(np.max(c, initial=0) for c in point.c)
-        return _Progress(np.abs(gradient) @ reach / size, slack / size, violation)
-
-    def _descend(self, wanted: float) -> bool:
-        """L-BFGS-B, until the stationarity is as `wanted`. Says whether it got there."""
-        from scipy.optimize import Bounds, minimize
-
-        last: dict[str, Any] = {}
-
-        def merit(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            self.decisions[self._free] = np.clip(scaled / self._scale, self._low, self._high)
-            self.point = self._evaluate()
-            value = self._merit(self.point)
-            gradient = self.point.gradient[self._free] / (self._scale * self.size)
-            if not np.isfinite(value + gradient.sum()):
-                return last.get("shown", 0.0) + 1e3, np.zeros(len(scaled))
-            change = value - last.get("value", value)
-            # Near the optimum rounding hides the change in value, but the gradients still show it.
-            if last and abs(change) < 1e4 * rounding():
-                change = (gradient + last["gradient"]) @ (scaled - last["x"]) / 2
-            shown = last.get("shown", 0.0) + change
-            last.update(value=value, gradient=gradient, x=scaled.copy(), shown=shown)
-            return shown, gradient
-
-        def check(_: Any) -> None:
-            now, cost = self._progress(self.point), float(self.point.cost)
-            if now.violation <= self.options.tolerance and cost < self.best_feasible[0]:
-                self.best_feasible = cost, self.decisions[self.mesh.firsts]
-            current_watch().report(
-                f"{self.gradients} gradients, cost {cost:.7g}, violation {now.violation:.1e}, "
-                f"KKT error {max(now[:2]):.1e}"
-            )
-            if now.stationarity <= wanted or self._must_stop:
-                raise StopIteration
-
-        if self._free.any():
-            settings = {"maxcor": _MEMORY, "ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
-            bounds = Bounds(self._low * self._scale, self._high * self._scale)
-            start = self.decisions[self._free] * self._scale
-            found = minimize(
-                merit,
-                start,
-                jac=True,
-                method="L-BFGS-B",
-                bounds=bounds,
-                callback=check,
-                options=settings,
-            )
-            if not np.array_equal(found.x, last.get("x")):
-                merit(found.x)
-        return self._progress(self.point).stationarity <= wanted
+    final, none = ocp.final_tangent(nlp.numbers, here.last, end).c, jnp.zeros(0)
+    weights = here.curvature.final * final + (along.size + jnp.arange(len(final)) == row)
+    last = ocp.final_gradient_tangent(
+        nlp.numbers,
+        (here.last, Outputs(none, one, here.y.final)),
+        (end, Outputs(none, zero, weights)),
+    )
+    blank_rows = jnp.zeros((nlp.capacity, ocp.sizes.decisions))
+    found = nlp.scan(backwards, last, blank_rows, reverse=True)[1]
+    return found[nlp.mesh.firsts], Inequalities(along, final)
 
 
-import os
+class Direction(NamedTuple):
+    """Newton's step."""
 
-RHO = float(os.environ.get("RHO", 1))
+    decisions: Array
+    c: Inequalities  # their change to first order, without the bounds
+    decrease: Array
+
+
+def _try_step(
+    ocp: Transcription,
+    posed: Posed,
+    options: IPMOptions,
+    now: Iterate,
+    error: KKTError,
+    newton: Direction,
+    move: Array,
+    size: Array,
+) -> tuple[Iterate, Array, Inequalities]:
+    """The next iterate if the search ends with this `move`, whether it may, and the trial's c."""
+    nlp, old, barrier = NLP(ocp, *posed), now.primal, now.state.barrier
+    states, owners = ocp.sizes.states, _owners(posed.mesh)
+
+    def decide(j: Array, stage: Stage, incoming: Array) -> Array:
+        before = at(old.z, j)[states:]
+        kept = jnp.where(stage.held[states:] & (j > 0), incoming[states:], before)
+        return jnp.where(stage.free > 0, before + at(move, at(owners, j)), kept)
+
+    new, rise = merit_change(nlp, old, barrier, decide, old)
+    accepted = is_sufficient(rise, size * newton.decrease, old, now.state, error.sums)
+    accepted &= error.ratio > 1
+
+    def update(j: Array, mismatch: Array, y: Array) -> tuple[Array, Array]:
+        stage, own = nlp.stage(j), at(newton.decisions, at(owners, j))
+        predicted = jnp.concatenate([at(newton.c.steps, j), -own, own]) * (stage.weights > 0)
+        before, after = at((old.c.steps, new.c.steps), j)
+        y, each = barrier.next_multipliers(before, y, predicted, after, nlp.soft)
+        return mismatch + stage.weights @ each, y
+
+    mismatch, y = nlp.scan(update, jnp.zeros(()), now.multipliers.steps)
+    final, each = barrier.next_multipliers(
+        old.c.final, now.multipliers.final, newton.c.final, new.c.final, True
+    )
+    primal, multipliers = pick(accepted, (new, Inequalities(y, final)), (old, now.multipliers))
+    taken = StepTaken(accepted, size, newton.decrease, mismatch + jnp.sum(each))
+    return (
+        Iterate(primal, multipliers, *after_step(options, now, error, primal, taken)),
+        accepted,
+        new.c,
+    )
+
+
+start, linearize, try_step = (Fused(f, static=1) for f in (_start, _linearize, _try_step))
+product = Fused(_product, static=1, blocks=(16, 256))

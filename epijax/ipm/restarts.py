@@ -41,9 +41,11 @@ from ..status import Status
 from . import multistart
 from .capacity import MAX_STEPS, first_capacity, rows_to_compile_for, tight_capacities
 from .initialization import Start
+from .large import is_large, solve_large
 from .mesh_refinement import SolveOptions, default_accuracy
 from .solve import COLD, IPMSolution, solve_fused
 from .transcription import EXPLICIT, IMPLICIT, Scenario, Transcription
+from .watch import current_watch
 
 _FIRST_MAX_MULTIPLIER, _DISTINCT, _OTHER_STARTS, _COARSE = 1e3, 1e-3, 4, 24
 _HARD = 1e-6
@@ -288,6 +290,10 @@ class RestartSolver:
             if counted:
                 self.advance(int(np.sum(solved.code == Status.OPTIMAL)))
 
+        if current_watch().is_interrupted:
+            options = options._replace(iterations=0)
+        if is_large(ocp):
+            return self._solve_large(ocp, capacity, options, inputs, seen)
         args = (ocp, capacity, self.keep_kkt_point, as_floats(options))
         if not self.keep_kkt_point:
             grown = capacity > self._capacity
@@ -307,6 +313,19 @@ class RestartSolver:
 
         # One scenario's few starts reuse its kernel of one lane, on every core.
         return map_blocks(solve_row, inputs, 1)
+
+    def _solve_large(
+        self, ocp: Transcription, capacity: int, options: SolveOptions, inputs: Any, seen: Any
+    ) -> IPMSolution:
+        """One scenario after another. Even one alone cannot afford much spare capacity."""
+        if self.keep_kkt_point and not ocp.sizes.is_nonsmooth:
+            capacity //= 4
+        keeps, parts = self.keep_kkt_point and count_rows(inputs) == 1, []
+        for row in range(count_rows(inputs)):
+            found = solve_large(ocp, capacity, as_floats(options), *take_rows(inputs, row))
+            parts.append(repeat_rows(found if keeps else found._replace(kkt_point=None), 1))
+            seen(parts[-1])
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
     def _note_stiffness(self, rows: np.ndarray, found: IPMSolution) -> None:
         """Only a solve whose mesh is full or whose replay has failed is looked into."""

@@ -26,6 +26,7 @@ from ..status import Status
 from .barrier import Barrier, IPMOptions
 from .initialization import InitialGuess, Start, initial_guess
 from .mesh_refinement import (
+    Refined,
     SolveOptions,
     Tolerances,
     first_mesh,
@@ -34,13 +35,13 @@ from .mesh_refinement import (
     verify,
     verify_smoothed,
 )
-from .newton import Termination, minimize
+from .newton import Iterate, Termination, minimize
 from .nlp import NLP, Box, Inequalities, Mesh
 from .transcription import EXPLICIT, Methods, Numbers, Scenario, Transcription
 
 COLD, WARM, _RESUMED = 0.1, 1e-3, 1e-4
 _MAX_ROUNDS = 12
-_UNDECIDED = -1
+UNDECIDED = -1
 
 
 class KKTPoint(NamedTuple):
@@ -63,7 +64,7 @@ class IPMSolution(NamedTuple):
     kkt_point: Any  # a `KKTPoint`, unless it has been dropped to save memory
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     solved: IPMSolution
     tolerances: Tolerances
     relative_mu: Array
@@ -81,9 +82,9 @@ def _solve(
     """Optimise on a mesh of at most `capacity` steps."""
     guess = initial_guess(ocp, scenario, start)
     solved = lax.while_loop(
-        lambda now: (now.number == 0) | (now.solved.code == _UNDECIDED),
+        lambda now: (now.number == 0) | (now.solved.code == UNDECIDED),
         functools.partial(_round, ocp, options, start.grid, guess),
-        _first_round(ocp, capacity, options, start, guess),
+        first_round(ocp, capacity, options, start, guess),
     ).solved
     run = solved.run.voided(solved.code == Status.INVALID)
     return solved._replace(run=run, kkt_point=solved.kkt_point if keep_kkt_point else None)
@@ -92,9 +93,9 @@ def _solve(
 solve_fused = Fused(_solve, static=3, blocks=(1, 65536))
 
 
-def _first_round(
+def first_round(
     ocp: Transcription, capacity: int, options: SolveOptions, start: Start, guess: InitialGuess
-) -> _Round:
+) -> Round:
     sizes, zero = ocp.sizes, jnp.zeros(())
     mesh, decisions = first_mesh(capacity, start.grid, guess.decisions, guess.input_times)
     y = jnp.zeros((capacity, sizes.inequalities + 2 * sizes.decisions))
@@ -106,30 +107,57 @@ def _first_round(
     shapes = jax.eval_shape(ocp.replay, guess.numbers.scenario, *plan)
     run = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     solved = IPMSolution(run, code, iterations=zero, full=zero > 0, kkt_point=point)
-    return _Round(solved, Tolerances.first(sizes, options), start.relative_mu, jnp.array(0))
+    return Round(solved, Tolerances.first(sizes, options), start.relative_mu, jnp.array(0))
 
 
 def _round(
-    ocp: Transcription, options: SolveOptions, grid: Array, guess: InitialGuess, now: _Round
-) -> _Round:
-    """One round. A scenario that is invalid, or infeasible at time 0, is only replayed.
+    ocp: Transcription, options: SolveOptions, grid: Array, guess: InitialGuess, now: Round
+) -> Round:
+    """One round. A scenario that is invalid, or infeasible at time 0, is only replayed."""
+    active, refined = now.solved.code == UNDECIDED, refined_mesh(ocp, guess, now)
+    nlp = _nlp_of(ocp, guess, now).on(refined.mesh)
+    primal = nlp.follow(refined.decisions, jnp.where(active, jnp.minimum(now.relative_mu, 0.01), 0))
+    found = minimize(nlp, primal, newton_options(options, guess, now), active & ~refined.full)
+    return after_round(ocp, options, grid, guess, now, refined, found)
+
+
+def newton_options(options: SolveOptions, guess: InitialGuess, now: Round) -> IPMOptions:
+    gap = options.accuracy / (1000 if is_double() else 10)
+    left, penalty = (
+        options.iterations - now.solved.iterations,
+        (options.max_multiplier, options.softness),
+    )
+    return IPMOptions(now.relative_mu, guess.reference, gap, left, *penalty)
+
+
+def _nlp_of(ocp: Transcription, guess: InitialGuess, now: Round) -> NLP:
+    numbers = guess.numbers._replace(smoothing=now.tolerances.smoothing)
+    return NLP(ocp, numbers, guess.initial, guess.box, now.solved.kkt_point.mesh)
+
+
+def refined_mesh(ocp: Transcription, guess: InitialGuess, now: Round) -> Refined:
+    """The mesh for the next round."""
+    decisions, active = now.solved.kkt_point.decisions, now.solved.code == UNDECIDED
+    return refine(_nlp_of(ocp, guess, now), decisions, now.tolerances, active)
+
+
+def after_round(
+    ocp: Transcription,
+    options: SolveOptions,
+    grid: Array,
+    guess: InitialGuess,
+    now: Round,
+    refined: Refined,
+    found: Iterate,
+) -> Round:
+    """Replay the minimum on the `refined` mesh, and decide the status or the next tolerances.
 
     Decisions very near a bound are moved onto it, except in late rounds, where that may be what
     fails the check.
     """
-    before, sizes, active = now.solved, ocp.sizes, now.solved.code == _UNDECIDED
-    numbers = guess.numbers._replace(smoothing=now.tolerances.smoothing)
-    nlp = NLP(ocp, numbers, guess.initial, guess.box, before.kkt_point.mesh)
-    refined = refine(nlp, before.kkt_point.decisions, now.tolerances, active)
-    nlp = nlp.on(refined.mesh)
-
-    gap = options.accuracy / (1000 if is_double() else 10)
-    left = options.iterations - before.iterations
-    primal = nlp.follow(refined.decisions, jnp.where(active, jnp.minimum(now.relative_mu, 0.01), 0))
-    penalty = (options.max_multiplier, options.softness)
-    settings = IPMOptions(now.relative_mu, guess.reference, gap, left, *penalty)
-    found = minimize(nlp, primal, settings, active & ~refined.full)
-    decisions = found.primal.z[:, sizes.states :]
+    before, sizes, active = now.solved, ocp.sizes, now.solved.code == UNDECIDED
+    nlp = _nlp_of(ocp, guess, now).on(refined.mesh)
+    numbers, decisions = nlp.numbers, found.primal.z[:, sizes.states :]
     margin = jnp.where(now.number < _MAX_ROUNDS // 2, 1e-6, 0)
     run = replay(nlp, grid, _onto_bounds(guess.box, decisions, margin))
 
@@ -155,11 +183,11 @@ def _round(
     tolerances = tighten(sizes, now.tolerances, now.number > 0, refined.error, of_steps, options)
     too_smooth = jnp.maximum(errors.error, errors.violation) > 1
     tolerances = tolerances._replace(smoothing=numbers.smoothing / jnp.where(too_smooth, 10, 1))
-    return _Round(solved, tolerances, jnp.where(converged, _RESUMED, COLD), now.number + 1)
+    return Round(solved, tolerances, jnp.where(converged, _RESUMED, COLD), now.number + 1)
 
 
 def _first_that_holds(conditions: dict[Status, Array]) -> Array:
-    code = jnp.int32(_UNDECIDED)
+    code = jnp.int32(UNDECIDED)
     for status, holds in reversed(conditions.items()):
         code = jnp.where(holds, int(status), code)
     return code

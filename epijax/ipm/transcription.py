@@ -348,6 +348,23 @@ class Transcription(Modular):
         return jax.vjp(functools.partial(self.final, numbers), z)[1](weights)[0]
 
     @subroutine
+    def step_tangent(self, numbers: Numbers, span: Span, z: Array, change: Array) -> Outputs:
+        return jax.jvp(functools.partial(self.step, numbers, span), (z,), (change,))[1]
+
+    @subroutine
+    def final_tangent(self, numbers: Numbers, z: Array, change: Array) -> Outputs:
+        return jax.jvp(functools.partial(self.final, numbers), (z,), (change,))[1]
+
+    @subroutine
+    def step_gradient_tangent(self, numbers: Numbers, span: Span, at: Any, change: Any) -> Array:
+        """`at` and its `change` are each a z and weights."""
+        return jax.jvp(functools.partial(self.step_gradient, numbers, span), at, change)[1]
+
+    @subroutine
+    def final_gradient_tangent(self, numbers: Numbers, at: Any, change: Any) -> Array:
+        return jax.jvp(functools.partial(self.final_gradient, numbers), at, change)[1]
+
+    @subroutine
     def final_derivatives(
         self, numbers: Numbers, z: Array, weights: Outputs
     ) -> tuple[Outputs, Array]:

@@ -8,7 +8,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-_SECONDS_BETWEEN_LINES = 5.0
+# A shorter solve is silent, and Ctrl-C ends it as it ends anything, so a loop of them can be left.
+_LONG_SECONDS = 5.0
 
 
 class Watch:
@@ -16,17 +17,21 @@ class Watch:
 
     def __init__(self) -> None:
         self.state = "compiling, and solving from the first start"
-        self.has_plan = False
         self.is_interrupted = False
+        self._began = time.monotonic()
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._began
 
     def report(self, state: str) -> None:
-        """There is a plan to return by now."""
-        self.state, self.has_plan = state, True
+        self.state = state
 
     def interrupt(self, *_: Any) -> None:
-        if self.is_interrupted or not self.has_plan:
+        if self.is_interrupted or self.seconds < _LONG_SECONDS:
             raise KeyboardInterrupt
         self.is_interrupted = True
+        print("Stopping with the best plan so far. Ctrl-C again gives it up.", file=sys.stderr)
 
 
 # Signals reach the main thread alone, so one watch serves the process.
@@ -60,6 +65,5 @@ def _is_interactive() -> bool:
 
 
 def _print_lines(watch: Watch, finished: threading.Event) -> None:
-    began = time.monotonic()
-    while not finished.wait(_SECONDS_BETWEEN_LINES):
-        print(f"optimize, {time.monotonic() - began:.0f} s: {watch.state}", file=sys.stderr)
+    while not finished.wait(_LONG_SECONDS):
+        print(f"optimize, {watch.seconds:.0f} s: {watch.state}", file=sys.stderr)

@@ -17,13 +17,16 @@ from ..ipm.multistart import interleave
 from ..ipm.restarts import RestartSolver
 from ..ipm.sensitivity import solve_differentiable, without_unresolved_dates
 from ..ipm.solve import IPMSolution
+from ..ipm.watch import current_watch, watched
 from ..model.policy import PolicyLike
 from ..model.problem import Problem, as_floats, check_problem
+from ..results.base import code_of
+from ..results.messages import INTERRUPTED
 from ..results.result import Result, with_note
 from ..runtime.blocks import repeat_rows, take_rows
 from ..scenarios.broadcast import Scenarios
 from ..scenarios.job import Advance, Batch, Job
-from ..status import TOLERANCE
+from ..status import TOLERANCE, Status
 from .age_refinement import confirm_each, solve_confirmed
 from .pilot import effort_for
 from .screening import screened_starts
@@ -41,6 +44,7 @@ def optimize(
     tolerance: float = TOLERANCE,
     refine: bool = False,
     method: Literal["interior-point", "forward-backward"] = "interior-point",
+    progress: bool | None = None,
 ) -> Result:
     """Find an optimal open-loop plan: the best local optimum from several starts.
 
@@ -64,7 +68,8 @@ def optimize(
     if every such plan was tried, and otherwise "ok".
 
     The method is a primal-dual interior-point method with a Riccati recursion, after Rao, Wright
-    and Rawlings, "Application of interior-point methods to model predictive control". Without
+    and Rawlings, "Application of interior-point methods to model predictive control", or with
+    conjugate gradients if the model has many states. Without
     `starts`, `refine` and `method`, it works under `jax.jit` and `jax.vmap`, and has first
     derivatives in forward and reverse mode. A stiff model gets implicit steps by itself, except
     under `jax.jit` and `jax.vmap`.
@@ -78,6 +83,8 @@ def optimize(
         tolerance: The largest violation allowed at any time, relative to the constraint's bound.
         refine: Continue to the optimum in continuous time, with switches off the grid.
         method: "forward-backward" is the classic sweep, for problems without constraints.
+        progress: Whether a long solve reports on stderr. By default, on a terminal or in a
+            notebook. Ctrl-C ends a long solve with the best plan so far.
 
     Returns:
         The plan, as simulated by the adaptive integrator. Its status is "optimal" only if the KKT
@@ -127,18 +134,28 @@ def optimize(
             plan, rivals[:] = _best_of(problem, start, starts, float(tolerance))
         else:
             plan = _solve_from(problem, first, float(tolerance))
-        if refine and plan.ok:
+        if refine and plan.ok and not current_watch().is_interrupted:
             from .refinement import refine_plan
 
             return refine_plan(plan, float(tolerance))
         return plan
 
     aged = problem.model.age_grids
-    plan = solve_confirmed(problem, solve, float(tolerance)) if aged else solve(problem, None)
+    with watched(progress) as watch:
+        plan = solve_confirmed(problem, solve, float(tolerance)) if aged else solve(problem, None)
+    if watch.is_interrupted and not traced:
+        plan = _interrupted(plan)
     if not rivals:
         return plan
     note = f"Another local optimum costs {rivals[0]:.6g}; `optima` has all {len(rivals) + 1} found."
     return with_note(plan, note)
+
+
+def _interrupted(plan: Result) -> Result:
+    """An optimum that was confirmed stands. That no plan is feasible has not been shown."""
+    if code_of(plan) in (Status.INFEASIBLE, Status.INACCURATE):
+        plan = dataclasses.replace(plan, _code=np.int32(Status.NOT_CONVERGED))
+    return with_note(plan, INTERRUPTED)
 
 
 def _check_method(problem: Problem, traced: bool, refine: bool, method: str) -> None:

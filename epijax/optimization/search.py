@@ -28,6 +28,7 @@ from ..ipm.initialization import Start
 from ..ipm.mesh_refinement import SolveOptions
 from ..ipm.restarts import RestartSolver
 from ..ipm.solve import IPMSolution
+from ..ipm.watch import current_watch
 from ..model.problem import Problem
 from ..runtime.blocks import count_rows, set_rows, take_rows
 from ..status import Status
@@ -70,6 +71,9 @@ class Search:
 
     def run(self, others: Iterable[Start], effort: Effort) -> IPMSolution:
         self._remember(self.solver.solve())
+        if (watch := current_watch()).is_interrupted:
+            return self.solver.best
+        watch.report("trying further starts")
         self._try_in_full(np.flatnonzero(self.solver.best.code != Status.INVALID), iter(others))
         if effort.shapes and self.solver.problem.model.terms:
             rows = np.flatnonzero(self.solver.best.code == Status.OPTIMAL)

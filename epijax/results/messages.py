@@ -18,6 +18,8 @@ from ..model.structured.model import group_scope
 from ..runtime.fused import Fused
 from ..status import Status
 
+INTERRUPTED = "The search was interrupted. To go on, give this plan as the start."
+
 
 def explain(problem: Problem, run: Rollout, status: Status, optimised: bool) -> str:
     """The message of one scenario."""
@@ -60,6 +62,11 @@ def explain(problem: Problem, run: Rollout, status: Status, optimised: bool) -> 
     notes += outside_bounds(problem, run) or broken_rules(problem, run)
     notes += [*_negative(problem, run), *_backwards(problem, run)]
     return " ".join([opening, *notes])
+
+
+def explain_unfinished(problem: Problem, run: Rollout) -> str:
+    violated = [f"It violates {text}." for text in _violated(problem, run, 1e-3)]
+    return " ".join(["This plan is not an optimum.", *violated])
 
 
 def explain_levels(problem: Problem, run: Rollout, status: str, relaxed: float) -> str:

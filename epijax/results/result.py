@@ -18,7 +18,7 @@ from ..status import Status
 from .base import PytreeResult, concrete, is_batch, swept, varied
 from .dataset import SUMMARIES
 from .export import full_dataset, table_by_scenario, table_by_time
-from .messages import explain, explain_levels
+from .messages import INTERRUPTED, explain, explain_levels, explain_unfinished
 from .trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -64,6 +64,8 @@ class Result(PytreeResult):
         if np.ndim(self.status):
             return [self[k].message for k in range(len(self))]
         text = explain(self.problem, self._run, Status(int(self._code)), is_optimized(self))
+        if self._code == Status.NOT_CONVERGED and INTERRUPTED in self._note:
+            text = explain_unfinished(self.problem, self._run)
         if self.relaxed_cost is not None and self.ok:
             text = explain_levels(self.problem, self._run, self.status, float(self.relaxed_cost))
         return f"{text} {self._note}".strip()
