@@ -34,7 +34,7 @@ fit                   s  s  s  o  o  s  s  s  s  s  s  s  s  x  s
 value_function        o  s  s  x  x  x  x  x  x  x  s  x  s  x  s
 pontryagin            o  s  s  s  s  s  s  s  x  x  s  s  s  x  s
 costates              o  s  s  s  s  s  s  s  s  s  s  s  s  x  s
-stratify              s  s  x  x  s  x  s  s  s  s  o  x  s  x  s
+stratify              s  s  x  s  s  s  s  s  s  s  o  s  s  x  s
 saved_policies        o  s  s  s  s  s  s  s  x  s  s  s  s  x  s
 reproduction_number   o  s  s  s  s  s  s  s  s  s  s  s  s  x  s
 growth_rate           o  s  s  s  s  s  s  s  s  s  s  s  s  x  s
@@ -57,7 +57,6 @@ REMEDIES = {
     "forward_backward": "'interior-point'",
     "replan": r"replace\(horizon",
     "value_function": "optimize with several starts",
-    "stratify": "Stratify once",
     ("stratify", "field"): "as a flow",
     "equilibria": "reproduction_number",
     "lie_bracket": "each of its",

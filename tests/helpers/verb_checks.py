@@ -274,7 +274,9 @@ def check_costates(report, name, plan, rel):
 
 
 def stratify(problem, name):
-    run = ej.simulate(grouped(problem), steady(name))
+    again = {"population": {"north": 3, "south": 1}, "mixing": ["infection"]}
+    split = ej.stratify(problem, **again) if name in GROUPED else grouped(problem)
+    run = ej.simulate(split, steady(name))
     assert run.cost == near(name, cost(name, PLAN))
     assert run.trajectory["I[a]"] == near(name, SHARES["a"] * infected(PLAN))
     assert run.problem.start_date == problem.start_date
