@@ -240,12 +240,19 @@ def _tuned_on(given: Any, problem: Problem, tests: Scenarios) -> np.ndarray:
     if not isinstance(tuned, Mapping) or not tuned:
         return np.zeros(count, bool)
     nominal = {**problem.parameters, "horizon": problem.horizon}
+    nominal |= {name: nominal[series.key] for name, series in problem.model.series.items()}
     names, dtype = sorted({*tuned, *tests}), np.result_type(*map(np.asarray, tuned.values()), "f4")
 
     def keys(table: Mapping[str, Any]) -> list[bytes]:
         absent = {name: nominal.get(problem.model.pieces_of(name)[0], np.inf) for name in names}
-        columns = np.broadcast_arrays(*(np.atleast_1d(table.get(n, absent[n])) for n in names))
-        digits, exponent = np.frexp(np.stack(columns, 1).astype(dtype).astype(float))
+        rows = len(np.atleast_1d(next(iter(table.values()))))
+        columns = [
+            np.reshape(table[n], (rows, -1))
+            if n in table
+            else np.tile(np.ravel(absent[n]), (rows, 1))
+            for n in names
+        ]
+        digits, exponent = np.frexp(np.hstack(columns).astype(dtype).astype(float))
         return [row.tobytes() for row in np.ldexp(np.round(digits, 12), exponent) + 0.0]
 
     before = set(keys(tuned))

@@ -11,6 +11,7 @@ import numpy as np
 from ..model.problem import Problem
 from ..results.base import STATUSES, BaseResult
 from ..results.dataset import Labels
+from ..scenarios.broadcast import single_numbers
 from ..status import Status
 from ..tuning.merit import cvar
 from .statistics import PolicyEntry, RunScores, mean_and_error, rate_with_interval
@@ -109,7 +110,7 @@ class Comparison(BaseResult):
             data["regret"] = (both, list(self.regret.values()))
             data["optimal_cost"] = ("scenario", self._best)
             data["optimal_status"] = ("scenario", STATUSES[self._optimum.code])
-        columns = Labels([*data, *coords]).claim_all(self.scenarios, "parameter")
+        columns = Labels([*data, *coords]).claim_all(single_numbers(self.scenarios), "parameter")
         coords |= {label: ("scenario", values) for label, values in columns.items()}
         return xr.Dataset(data, coords, attrs={"tolerance": self.tolerance})
 

@@ -114,10 +114,12 @@ class _NewtonSteps:
             if accepted:
                 break
             size *= _BACKTRACK
-        if size == 1:
+        if size < _BACKTRACK and self._is_stale and self._may_blame_rows:
+            self._wasted_by_rows = np.inf
+        elif size == 1 and self._is_solved:
             self._damping = self._damping / 3 * (self._damping > 0.01)
-        elif size < _BACKTRACK:
-            self._damping = min(max(4 * self._damping, 0.1), 100)
+        elif size < _BACKTRACK or not self._is_solved:
+            self._damping = min(max(4 * self._damping, 0.1), 10)
         return after
 
     def _solve(self, here: Linearized, diagonal: np.ndarray) -> Direction:
@@ -128,6 +130,7 @@ class _NewtonSteps:
         step, along, residual = 0 * gradient, 0 * curvature, -gradient
         direction = inverse.solve(residual)
         first = size = residual @ direction
+        is_solved = False
         for count in range(_MAX_PRODUCTS):
             image, change = self._product(here, direction, -1)
             added = diagonal * direction + self._damping * inverse.times_blocks(direction)
@@ -139,18 +142,23 @@ class _NewtonSteps:
             residual = residual - size / bend * image
             eased = inverse.solve(residual)
             size, before = residual @ eased, size
-            if size <= _FORCING**2 * first:
+            if is_solved := size <= _FORCING**2 * first:
                 break
             direction = eased + size / before * direction
         decrease, missed = -gradient @ step, along.copy()
         missed[inverse.rows] -= inverse.jacobian @ step
         self._wasted_by_blocks += max(count - 1, 0.5)
-        self._wasted_by_rows += (count + 1) * (curvature @ missed**2 > 0.03 * decrease)
-        return Direction(step.reshape(self._shape), _like(along, here.y), decrease)
+        self._is_stale = bool(curvature @ missed**2 > 0.03 * decrease)
+        self._wasted_by_rows += (count + 1) * self._is_stale
+        # A decrement that is too low would lower the barrier before the iterate is centred.
+        decrement = decrease * (1 + self._damping) if is_solved and self._damping < 1 else np.inf
+        self._is_solved = is_solved
+        return Direction(step.reshape(self._shape), _like(along, here.y), decrease, decrement)
 
     def _renew(self, here: Linearized, curvature: np.ndarray) -> None:
         inverse, products = self._preconditioner, functools.partial(self._products, here)
-        if self._wasted_by_rows >= len(inverse.rows) / 3:
+        self._may_blame_rows = self._wasted_by_rows < len(inverse.rows) / 3
+        if not self._may_blame_rows:
             inverse.renew_rows(products, curvature)
             self._wasted_by_rows = 0
         if self._wasted_by_blocks >= inverse.probes:

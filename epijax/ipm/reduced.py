@@ -157,6 +157,7 @@ class Direction(NamedTuple):
     decisions: Array
     c: Inequalities  # their change to first order, without the bounds
     decrease: Array
+    decrement: Array  # the same for the exact step, if that is known well enough; else infinite
 
 
 def _try_step(
@@ -194,7 +195,7 @@ def _try_step(
         old.c.final, now.multipliers.final, newton.c.final, new.c.final, True
     )
     primal, multipliers = pick(accepted, (new, Inequalities(y, final)), (old, now.multipliers))
-    taken = StepTaken(accepted, size, newton.decrease, mismatch + jnp.sum(each))
+    taken = StepTaken(accepted, size, newton.decrement, mismatch + jnp.sum(each))
     return (
         Iterate(primal, multipliers, *after_step(options, now, error, primal, taken)),
         accepted,

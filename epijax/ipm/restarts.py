@@ -21,6 +21,7 @@ separate solve, in the maximum norm. The constants are empirical:
     _FIRST_MAX_MULTIPLIER   the first solve suspects infeasibility early, as restoration checks it
     _DISTINCT               a restart must be this much cheaper to replace an optimum, since the
                             constraints' tolerance moves the cost of one optimum about as much
+    _PATIENCE               iterations by conjugate gradients, up to _MAX_FOR_RICCATI states
     _HARD                   the softness of that harder penalty
     _COARSE                 control intervals of the rough solves in `_starts_agree`
 """
@@ -49,6 +50,7 @@ from .watch import current_watch
 
 _FIRST_MAX_MULTIPLIER, _DISTINCT, _OTHER_STARTS, _COARSE = 1e3, 1e-3, 4, 24
 _HARD = 1e-6
+_PATIENCE, _MAX_FOR_RICCATI = 200, 200
 OnFailure = Literal["restore", "restart", "stop"]
 
 
@@ -73,6 +75,7 @@ class RestartSolver:
     def __post_init__(self) -> None:
         self.ocp = self.transcription.of(self.problem)
         self.options = SolveOptions(self.tolerance, self.accuracy or default_accuracy())
+        self._needs_riccati = False
         self.stiff = np.zeros(count_rows(self.start), bool)
         intervals = self.start.controls.shape[1]
         self._capacity = first_capacity(self.problem, intervals, single=self.keep_kkt_point)
@@ -292,8 +295,16 @@ class RestartSolver:
 
         if current_watch().is_interrupted:
             options = options._replace(iterations=0)
-        if is_large(ocp):
-            return self._solve_large(ocp, capacity, options, inputs, seen)
+        if is_large(ocp) and not self._needs_riccati:
+            # Where the recursion is affordable, it takes over from a long struggle.
+            limit = _PATIENCE if len(ocp.carried) <= _MAX_FOR_RICCATI else np.inf
+            capped = options._replace(iterations=min(options.iterations, limit))
+            found = self._solve_large(ocp, capacity, capped, inputs)
+            is_stuck = options.iterations > limit and np.any(found.iterations >= limit)
+            if not is_stuck or current_watch().is_interrupted:
+                seen(found)
+                return found
+            self._needs_riccati = True
         args = (ocp, capacity, self.keep_kkt_point, as_floats(options))
         if not self.keep_kkt_point:
             grown = capacity > self._capacity
@@ -315,7 +326,7 @@ class RestartSolver:
         return map_blocks(solve_row, inputs, 1)
 
     def _solve_large(
-        self, ocp: Transcription, capacity: int, options: SolveOptions, inputs: Any, seen: Any
+        self, ocp: Transcription, capacity: int, options: SolveOptions, inputs: Any
     ) -> IPMSolution:
         """One scenario after another. Even one alone cannot afford much spare capacity."""
         if self.keep_kkt_point and not ocp.sizes.is_nonsmooth:
@@ -324,7 +335,6 @@ class RestartSolver:
         for row in range(count_rows(inputs)):
             found = solve_large(ocp, capacity, as_floats(options), *take_rows(inputs, row))
             parts.append(repeat_rows(found if keeps else found._replace(kkt_point=None), 1))
-            seen(parts[-1])
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
     def _note_stiffness(self, rows: np.ndarray, found: IPMSolution) -> None:

@@ -1,5 +1,8 @@
 """A problem in many scenarios: each of its numbers with a scenario axis first."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -56,3 +59,8 @@ def _with_initial_columns(batched: Problem, initial: Scenarios) -> Problem:
             held = sum(values[name] for name in names)
             values[initial_name(whole)] = xp.where(xp.isclose(held, total, 1e-6, 0), total, held)
     return with_fields(batched, parameters=values)
+
+
+def single_numbers(scenarios: Mapping[str, Any], axes: int = 1) -> Scenarios:
+    """The columns that fit in a table. For a whole series, the scenario's number has to stand."""
+    return {name: column for name, column in scenarios.items() if np.ndim(column) == axes}

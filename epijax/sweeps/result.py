@@ -13,6 +13,7 @@ from ..results.base import STATUSES, BaseResult, code_of
 from ..results.dataset import ROWS, Variables, as_dataset
 from ..results.export import table_by_scenario
 from ..results.result import Result
+from ..scenarios.broadcast import single_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -116,7 +117,7 @@ class SweepDataset(BaseResult):
         for name, x in self._outputs.items():
             if x.dims == ROWS and not x.is_coordinate:
                 summaries.setdefault(name, x.values)
-        return table_by_scenario(self.scenarios, summaries)
+        return table_by_scenario(single_numbers(self.scenarios), summaries)
 
     def to_xarray(self) -> "xr.Dataset":
         """All that was kept, labelled as in `Result.to_xarray`. A store is read on demand."""

@@ -22,6 +22,7 @@ from ..results.dataset import (
     summary_variables,
 )
 from ..results.result import Result, rollout_of
+from ..scenarios.broadcast import single_numbers
 
 _ALWAYS = ("status", "cost")
 _KINDS = ("compartments", "controls", "flows", "definitions")
@@ -104,7 +105,7 @@ def labelled_inputs(model: Model, scenarios: dict[str, np.ndarray]) -> Variables
     """The scenarios' columns as coordinates."""
     series = outputs_of(model, series_kinds(model), Labels.for_dataset(model))
     labels = Labels.for_dataset(model, *(one.label for one in series))
-    columns = labels.claim_all(scenarios, "parameter")
+    columns = labels.claim_all(single_numbers(scenarios), "parameter")
     return {label: Variable(ROWS, column, "parameter", True) for label, column in columns.items()}
 
 

@@ -182,7 +182,8 @@ class _TuneOptions:
     def method(self, policy: Any, scenarios: Problem, steps: int) -> TuningMethod:
         check_options(scenarios, self.tolerance)
         sizes = self.batch or _BATCH, self.steps or steps
-        digest = digest_of(jax.tree.map(lambda x: x.ravel()[0], scenarios), policy)
+        first = (0,) * np.ndim(scenarios.horizon)
+        digest = digest_of(jax.tree.map(lambda x: x[first], scenarios), policy)
         readings = policy.readings_needed(scenarios) if isinstance(policy, Recurrent) else None
         return TuningMethod(
             split_static(policy)[1], traits_of(policy), *sizes, self.optimizer, digest, readings

@@ -15,7 +15,7 @@ from ..policies.bounded import nearest
 from ..results.messages import unconfirmed_in_age
 from ..runtime.blocks import take_rows
 from ..runtime.trees import Static
-from ..scenarios.broadcast import Scenarios, broadcast_problem
+from ..scenarios.broadcast import Scenarios, broadcast_problem, single_numbers
 from ..status import Status
 from .verification import TuningOutcome
 
@@ -113,9 +113,11 @@ class TuningRecord(eqx.Module):
 
 
 def _name(scenarios: Scenarios, k: int) -> str:
-    values = [f"{name}={float(column[k]):.6g}" for name, column in scenarios.items()]
+    values = [
+        f"{name}={float(column[k]):.6g}" for name, column in single_numbers(scenarios).items()
+    ]
     shown = ", ".join(values[:6]) + (", ..." if len(values) > 6 else "")
-    return f"Scenario {k} ({shown})" if values else "The problem"
+    return f"Scenario {k}" + f" ({shown})" * bool(values) if scenarios else "The problem"
 
 
 def _why_invalid(problem: Problem, scenarios: Scenarios, k: int) -> str:

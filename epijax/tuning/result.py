@@ -15,6 +15,7 @@ from ..results.base import PytreeResult, concrete, is_batch, varied
 from ..results.dataset import ROWS, SUMMARIES, Labels, Variable, as_dataset, summary_variables
 from ..results.export import table_by_scenario
 from ..results.result import Result
+from ..scenarios.broadcast import single_numbers
 from ..scenarios.job import Batch
 from ..simulation.api import simulate
 from ..simulation.batch import SIMULATE
@@ -136,7 +137,7 @@ class Tuned(PytreeResult):
         rollouts = self._record.outcome.rollouts
         terms = dict(zip(self.terms, rollouts.terms.T, strict=True))
         summaries = {"cost": self.costs, "terms": terms, "max_violation": rollouts.worst.clip(0)}
-        return table_by_scenario(self.scenarios, summaries)
+        return table_by_scenario(single_numbers(self.scenarios), summaries)
 
     def to_xarray(self) -> "xr.Dataset":
         """The outcome, the policy's numbers, and the cost in each scenario.
@@ -151,7 +152,7 @@ class Tuned(PytreeResult):
         found |= summary_variables(members, {"costs": self.costs, "broken": self.broken})
         for name, column in varied(self).items():
             found[labels.claim(name, "parameter")] = Variable(rows, column, "parameter", True)
-        for name, column in self.scenarios.items():
+        for name, column in single_numbers(self.scenarios, len(members)).items():
             found[labels.claim(name, "member")] = Variable(members, column, "parameter", True)
         for name, value in self.decisions.items():
             found[labels.claim(name, "decision")] = Variable(rows, np.asarray(value), "parameter")

@@ -67,10 +67,10 @@ def scenario_product(problem: Problem, batched: Problem, columns: Scenarios) -> 
     if batched.model.resumed and not problem.model.resumed:
         _check_state_is_shared(problem, columns)
     pairs = with_columns(
-        jax.tree.map(lambda x: np.repeat(x, count), batched),
-        {name: np.tile(column, rows) for name, column in columns.items()},
+        jax.tree.map(lambda x: np.repeat(x, count, 0), batched),
+        {name: np.concatenate([column] * rows) for name, column in columns.items()},
     )
-    return jax.tree.map(lambda x: x.reshape(rows, count), pairs)
+    return jax.tree.map(lambda x: x.reshape(rows, count, *x.shape[1:]), pairs)
 
 
 def _check_state_is_shared(problem: Problem, columns: Scenarios) -> None:
