@@ -1,7 +1,7 @@
 """Contact and travel matrices: read, checked, and merged into the groups' bands of age."""
 
-import contextlib
 import os
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ _ORIENTATION = {
 }
 # Surveys are never exactly reciprocal; beyond this ratio it is worth a word.
 _RECIPROCAL = 1.05
+_WRONG_SIZE = re.compile(r"its shape is|found \d+ rows")
 
 
 class Census(NamedTuple):
@@ -95,12 +96,17 @@ def _in_groups(key: str, given: Any, census: Census) -> np.ndarray:
         return _merged(as_matrix(key, given, rows), rows, shares, groups)
     try:
         return as_matrix(key, given, groups)
-    except InputError:
-        if bands is not None:
-            with contextlib.suppress(InputError):
-                rows, sizes = tuple(map(str, population)), np.array([*dict(population).values()])
-                return _merged(as_matrix(key, given, rows), rows, sizes, groups)
-        raise
+    except InputError as error:
+        if bands is None:
+            raise
+        complaint = error
+    rows, sizes = tuple(map(str, dict(population))), np.array([*dict(population).values()])
+    try:
+        return _merged(as_matrix(key, given, rows), rows, sizes, groups)
+    except InputError as error:
+        # The reading whose size fits knows what is wrong.
+        fits = _WRONG_SIZE.search(str(complaint)) and not _WRONG_SIZE.search(str(error))
+        raise (error if fits else complaint) from None
 
 
 def _merged(

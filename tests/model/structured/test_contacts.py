@@ -242,6 +242,8 @@ SETTINGS = {"contacts": {"home": HOME, "school": SCHOOL}}
             {"contacts": COMMUTE, "bands": [0, 20], "contact_bands": [0, 65]},
             "among contact_bands",
         ),
+        ({}, {"contacts": -HOME, "bands": [0, 20]}, "an entry is negative"),
+        ({}, {"contacts": np.eye(4), "bands": [0, 20]}, "give contact_bands"),
         ({}, {"by": {"population": AGES}}, "strata.by.population: '0-19' cannot name"),
         ({}, {"by": {"population": PLACES, "control": ["u"]}}, "mean 'controls'"),
     ],
