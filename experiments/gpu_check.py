@@ -20,7 +20,9 @@ import numpy as np
 from jax.experimental import topologies
 
 import epijax as ej
+from epijax.ipm.large import is_large
 from epijax.ipm.solve import solve_fused
+from epijax.ipm.transcription import Transcription
 from epijax.runtime import fused, memory
 from epijax.simulation.batch import _simulate_each
 
@@ -139,7 +141,7 @@ def check_problem(problem: Any) -> tuple[list[list[str]], bool]:
     def add(work: str, block: Block, loops: list[hlo.Loop], steps: list, must: bool) -> None:
         nonlocal passed
         waits = sum(loop.places_that_wait for loop in loops)
-        good = bool(loops) and block.bytes <= RESERVED * SMALL_CARD and not (must and waits)
+        good = block.bytes <= RESERVED * SMALL_CARD and not (must and (waits or not steps))
         passed &= good
         launches = sum(tally(loop, {}).launches / loop.length for loop in steps if loop.length)
         cells = [f"{block.size:,}", f"{block.bytes / 1e9:.2f}", f"{launches:.0f}", str(waits)]
@@ -151,7 +153,9 @@ def check_problem(problem: Any) -> tuple[list[list[str]], bool]:
         fixed = bool(options) and not problem.model.has_switches
         over_time = [loop for loop in block.program.inner if loop.length == problem.intervals]
         add(f"simulate, {work}", block, [block.program], over_time, must=fixed)
-    if problem.model.controls:
+    if is_large(Transcription.of(problem)):
+        progress("not checked: the optimiser for many states, which takes one scenario at a time")
+    elif problem.model.controls:
         function, (ocp, first, *rest), options = sweep_call(ej.optimize, problem, LARGE_SWEEP)
         for capacity in (first, OUTGROWN * first):
             block = compile_block(function, (ocp, capacity, *rest), options)

@@ -52,7 +52,6 @@ class Iterate(NamedTuple):
     trial: Any = None
 
 
-@jax.named_scope("newton")
 class StepTaken(NamedTuple):
     accepted: Array
     size: Array
@@ -68,6 +67,7 @@ def first_iterate(nlp: NLP, primal: Primal, options: IPMOptions, active: Any) ->
     return Iterate(primal, multipliers, state, zero, zero, zero, termination)
 
 
+@jax.named_scope("newton")
 def minimize(nlp: NLP, primal: Primal, options: IPMOptions, active: Array) -> Iterate:
     """Run Newton's method from `primal`, if `active`."""
     first = first_iterate(nlp, primal, options, active)

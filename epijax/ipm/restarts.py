@@ -268,7 +268,7 @@ class RestartSolver:
         above: int = 0,
     ) -> IPMSolution:
         """The solves that `capacity` allows. An accelerator tries smaller ones first."""
-        if not on_accelerator():
+        if not on_accelerator() or is_large(ocp):
             return self._solve_all(ocp, capacity, options, inputs, counted)
         intervals, rows = inputs[1].controls.shape[1], np.arange(count_rows(inputs))
         kind, found = (ocp, intervals, above), None

@@ -62,8 +62,10 @@ def test_loops_over_the_mesh_and_over_fixed_steps_have_a_known_length():
 
     assert not waits(traced(ej.simulate, policy={"u": "I / 2"}, solver="rk4", steps=3))
     assert waits(traced(ej.simulate))
-    loops = [e for e in operations(traced(ej.optimize)) if "mesh" in str(e.source_info.name_stack)]
-    loops = [e for e in loops if e.primitive.name in ("scan", "while")]
+    every = [e for e in operations(traced(ej.optimize)) if e.primitive.name in ("scan", "while")]
+    names = " ".join(str(e.source_info.name_stack) for e in every)
+    assert "newton" in names and "line_search" in names  # which `make gpu-check` looks for
+    loops = [e for e in every if "mesh" in str(e.source_info.name_stack)]
     assert len(loops) >= 6
     assert all(e.primitive.name == "scan" and not waits(e.params["jaxpr"].jaxpr) for e in loops)
 
