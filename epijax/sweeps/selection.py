@@ -105,7 +105,9 @@ def labelled_inputs(model: Model, scenarios: dict[str, np.ndarray]) -> Variables
     """The scenarios' columns as coordinates."""
     series = outputs_of(model, series_kinds(model), Labels.for_dataset(model))
     labels = Labels.for_dataset(model, *(one.label for one in series))
-    columns = labels.claim_all(single_numbers(scenarios), "parameter")
+    # An input's series is too long for a label, so its row stands for it.
+    rows = {name: np.arange(len(column)) for name, column in scenarios.items()}
+    columns = labels.claim_all(rows | single_numbers(scenarios), "parameter")
     return {label: Variable(ROWS, column, "parameter", True) for label, column in columns.items()}
 
 
