@@ -8,7 +8,7 @@ look ahead for the minimum duration. The constants are empirical.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -149,7 +149,7 @@ def _moved(rules: Rules, plans: np.ndarray, random: np.random.Generator) -> np.n
     """Each plan with one window of one control changed: to a level, by a level, or in time."""
     count, intervals, controls = plans.shape
     rows, time = np.arange(count), np.arange(intervals)
-    which = random.integers(controls, size=count)
+    which: Any = random.integers(controls, size=count)
     own = plans[rows, :, which]
     switches = np.pad(np.diff(own) != 0, ((0, 0), (1, 1)), constant_values=True)
 
@@ -162,7 +162,7 @@ def _moved(rules: Rules, plans: np.ndarray, random: np.random.Generator) -> np.n
         scale = np.where(random.random(count) < 0.5, 1.5, 1 + intervals / 12)
         return random.geometric(1 / scale, count) * random.choice([-1, 1], count)
 
-    one, kind = edge(0.75), np.searchsorted([0.4, 0.55, 0.75], random.random(count))
+    one, kind = edge(0.75), np.digitize(random.random(count), [0.4, 0.55, 0.75])
     is_long = (kind > 0) & (random.random(count) < np.where(kind == 3, 0.9, 0.4))
     other = np.where(is_long, edge(0.9), one + short() + (kind > 0) * (rules.stay[which] - 1))
     begin, end = np.minimum(one, other)[:, None], np.maximum(one, other)[:, None]

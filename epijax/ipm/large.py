@@ -61,7 +61,7 @@ def solve_large(
             Posed(numbers, guess.initial, guess.box, refined.mesh),
             refined.decisions,
             min(now.relative_mu, 0.01) * is_active,
-            settings if is_active else settings._replace(iterations=0),
+            settings if is_active else settings._replace(iterations=0 * settings.iterations),
         )
         is_cut_short = current_watch().is_interrupted and found.termination != Termination.CONVERGED
         found = found._replace(termination=np.int32(found.termination))

@@ -89,8 +89,8 @@ def _iterate(nlp: NLP, options: IPMOptions, now: Iterate) -> Iterate:
     trial = line_search(nlp, now.primal, now.state, newton, usable, now.trial)
     primal, multipliers, mismatch = _accept(nlp, now, newton, trial)
     taken = StepTaken(trial.accepted, trial.step_size, newton.decrease, mismatch)
-    state, *numbers = after_step(options, now, error, primal, taken)
-    return Iterate(primal, multipliers, state, *numbers, newton.factors, trial.primal)
+    rest = after_step(options, now, error, primal, taken)
+    return Iterate(primal, multipliers, *rest, newton.factors, trial.primal)
 
 
 def after_step(

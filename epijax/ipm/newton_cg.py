@@ -70,7 +70,7 @@ def _flat(c: Inequalities) -> np.ndarray:
     return np.append(c.steps, c.final).astype(float)
 
 
-def _like(flat: np.ndarray, c: Inequalities) -> Inequalities:
+def _like(flat: Any, c: Inequalities) -> Inequalities:
     return Inequalities(flat[: c.steps.size].reshape(c.steps.shape), flat[c.steps.size :])
 
 
@@ -165,9 +165,7 @@ class _NewtonSteps:
             inverse.renew_blocks(products, curvature)
             self._wasted_by_blocks = 0
 
-    def _within(
-        self, move: np.ndarray, room: Any, here: Linearized, diagonal: np.ndarray
-    ) -> np.ndarray:
+    def _within(self, move: Any, room: Any, here: Linearized, diagonal: np.ndarray) -> np.ndarray:
         """`move`, clipped. The other decisions make up for what that does to the constraints."""
         inverse, is_pinned = self._preconditioner, np.zeros(len(move), bool)
         for _ in range(_MAX_CLIPS):

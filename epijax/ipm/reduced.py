@@ -86,9 +86,10 @@ def _linearize(ocp: Transcription, posed: Posed, options: IPMOptions, now: Itera
         for weights in (y, barrier.multiplier_estimate(c, True))
     ]
     blank = [jnp.zeros((nlp.capacity, n)) for n in (states, m, m, *[ocp.sizes.decisions] * 3)]
-    last = (*ends, KKTSums.of_end(nlp, c, y, None))
+    last: Any = (*ends, KKTSums.of_end(nlp, c, y, None))
     (*_, sums), (costates, ys, curvatures, *each) = nlp.scan(step, last, tuple(blank), reverse=True)
     firsts = nlp.mesh.firsts
+    gradient, of_bounds, free = (x[firsts] for x in each)
     decisions = primal.z[firsts, states:]
     room = fraction_to_boundary(now.state) * jnp.stack(
         [decisions - nlp.box.low, nlp.box.high - decisions]
@@ -99,10 +100,12 @@ def _linearize(ocp: Transcription, posed: Posed, options: IPMOptions, now: Itera
         costates,
         Inequalities(ys, y),
         Inequalities(curvatures, barrier.hessian(c, y, True)),
-        *(x[firsts] for x in each),
+        gradient,
+        of_bounds,
+        free,
         room,
         kkt_error(options, primal, sums),
-    )  # type: ignore[call-arg]
+    )
 
 
 def _owners(mesh: Mesh) -> Array:
@@ -157,7 +160,7 @@ class Direction(NamedTuple):
     decisions: Array
     c: Inequalities  # their change to first order, without the bounds
     decrease: Array
-    decrement: Array  # the same for the exact step, if that is known well enough; else infinite
+    decrement: Any  # the same for the exact step, if that is known well enough; else infinite
 
 
 def _try_step(

@@ -55,10 +55,8 @@ def as_series(name: str, given: Any, calendar: Calendar) -> tuple[InputSeries, A
     gaps = np.zeros(0) if is_traced(values) else _gaps(time, values)
     words = (spelled(time[0]), spelled(end), spelled(gaps[0]) if gaps.size else "at some time")
     holds_on = not is_table and not is_linear if given.extend is None else given.extend
-    span = (-math.inf if given.extend else time[0], math.inf if holds_on else end)
-    series = InputSeries(
-        name, tuple(time.tolist()), is_linear, *map(float, span), groups, is_dated, words
-    )
+    begin, end = -math.inf if given.extend else float(time[0]), math.inf if holds_on else float(end)
+    series = InputSeries(name, tuple(time.tolist()), is_linear, begin, end, groups, is_dated, words)
     return series, values
 
 

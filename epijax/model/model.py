@@ -432,6 +432,12 @@ class Scope(Mapping[str, Any]):
         """The width over which to round off a kink in these names, or None to keep it exact."""
         return self.cache.get(SMOOTHING) if self.model.is_movable(names) else None
 
+    def ranges_of_lagged(self, names: Iterable[str]) -> list[Array]:
+        """The width of the bounds of each control whose `previous` is among `names`."""
+        lagged = {self.model.previous_names.get(name) for name in names}
+        specs = (own for own in self.model.control_specs if own.name in lagged)
+        return [self.of(own.max) - self.of(own.min) for own in specs]
+
     def __getitem__(self, name: str) -> Any:
         if name not in self.cache or (name == "pi" and name in self.model.uses):
             self.cache[name] = self._derive(name)

@@ -353,8 +353,10 @@ def observable(problem: Problem, key: str, given: Any) -> Formula:
 def _for_each_group(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
     """`given` under the model's own names: in a stratified one, `u` stands for every `u[...]`."""
     model = problem.model
-    shared = {own: v for name, v in given.items() for own in model.pieces_of(name) if own != name}
-    found = shared | {name: v for name, v in given.items() if model.pieces_of(name) == (name,)}
+    widest_first = sorted(
+        given, key=lambda name: (model.pieces_of(name) == (name,), -len(model.pieces_of(name)))
+    )
+    found = {own: given[name] for name in widest_first for own in model.pieces_of(name)}
     _check_names(problem, found)
     return found
 

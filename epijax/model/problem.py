@@ -297,7 +297,7 @@ def with_model(model: Model, parameters: Any, horizon: Any, earliest_end: Any) -
 
 def with_decisions(problem: Problem, values: Mapping[str, Any]) -> Problem:
     """`problem`, in which these decisions have been taken."""
-    return with_fields(problem, parameters=problem.parameters | values) if values else problem
+    return with_fields(problem, parameters={**problem.parameters, **values}) if values else problem
 
 
 def as_floats(tree: Any) -> Any:

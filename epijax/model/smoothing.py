@@ -76,7 +76,9 @@ def kink(
     found = [argument(values) for argument in arguments]
     if (width := width_for(values, names)) is None:
         return KINKS[name](*found)
-    squared_width = _squared_width(width, found, terms, values)
+    # A control often rests at 0 for two intervals, where its values give a change no scale.
+    ranges = getattr(values, "ranges_of_lagged", lambda _: [])(names)
+    squared_width = _squared_width(width, found + ranges, terms, values)
     if name == "abs":
         return jnp.sqrt(found[0] ** 2 + squared_width)
     pair = functools.partial(_smooth_extreme, squared_width=squared_width, larger=name == "max")

@@ -82,8 +82,8 @@ def constraint_curves(result: Result, constraint: Constraint) -> tuple[np.ndarra
     """Times, quantity and bound, at both ends of each control interval, since controls jump."""
     problem, run = result.problem, rollout_of(result)
     previous = looking_back(problem, run.time, run.controls, run.time[-1] / problem.intervals)
-    time, states = jax.tree.map(lambda x: np.repeat(x, 2)[1:-1], (run.time, run.states))
-    held = jax.tree.map(lambda u: np.repeat(u, 2), (run.controls, previous))
+    time, states = jax.tree.map(lambda x: np.repeat(x, 2, 0)[1:-1], (run.time, run.states))
+    held = jax.tree.map(lambda u: np.repeat(u, 2, 0), (run.controls, previous))
 
     def at(t: Any, x: Any, u: Any, before: Any) -> tuple[Any, Any]:
         return both_sides(constraint, problem.model.scope(problem.parameters | before, t, x, u))

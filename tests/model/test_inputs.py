@@ -111,7 +111,7 @@ def test_the_other_verbs(tmp_path):
         "observe": {"x": "x"},
         "unknowns": {"k": (0, 2)},
         "policy": {"u": 1},
-        "noise": "normal",
+        "noise": "least_squares",
     }
     assert ej.fit(problem, data, **options).parameters["k"] == pytest.approx(0.7, rel=1e-3)
     with pytest.raises(ej.InputError, match="ends at t = 21, before the data do"):
