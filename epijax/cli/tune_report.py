@@ -9,7 +9,8 @@ from ..comparison.result import Comparison
 from ..io.output import OutputFolder
 from ..io.policy_file import as_json
 from ..model.model import INITIAL_TIME
-from ..model.policy import Feedback, has_started
+from ..model.policy import Feedback
+from ..model.time_grid import has_started
 from ..policies import BangBang, Threshold
 from ..results.result import Result, rollout_of
 from ..runtime.blocks import take_rows

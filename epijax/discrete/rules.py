@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from ..model.model import Model, Parameters, Scope
-from ..model.policy import has_started
 from ..model.problem import Problem
+from ..model.time_grid import has_started
 from ..runtime.fused import Fused
 from ..runtime.trees import vector
 

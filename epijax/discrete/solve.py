@@ -15,10 +15,10 @@ import numpy as np
 from ..integrate.attempt import Integrator
 from ..integrate.rollout import Rollout
 from ..ipm.initialization import Start
+from ..ipm.interface import EXPLICIT, IMPLICIT
 from ..ipm.multistart import start_from
 from ..ipm.restarts import RestartSolver
 from ..ipm.solve import IPMSolution
-from ..ipm.transcription import EXPLICIT, IMPLICIT
 from ..model.model import total
 from ..model.policy import Schedule
 from ..model.problem import Problem, with_decisions

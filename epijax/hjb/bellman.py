@@ -29,7 +29,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..model.model import Scalars
-from ..model.policy import has_started
+from ..model.time_grid import has_started
 from ..runtime.fused import as_kernel
 from ..runtime.xla import compiled
 from .actions import (

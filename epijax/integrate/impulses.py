@@ -11,9 +11,10 @@ from jax import Array
 
 from ..configuration import rounding
 from ..model.model import Model, Scalars, Scope
-from ..model.policy import Schedule, looking_back
+from ..model.policy import Schedule
 from ..model.problem import Problem
 from ..model.pulses import PULSE_TERM, Pulses, PulseValues, pulse_values
+from ..model.time_grid import looking_back
 
 # The times of a rollout, and its states and controls.
 _Series = tuple[Array, Scalars, Scalars]

@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from ..configuration import rounding
 from ..model.model import Parameters, Scalars, Scope
-from ..model.policy import Schedule, controls_at, has_started, looking_back
+from ..model.policy import Schedule
 from ..model.problem import Problem, with_decisions
 from ..model.specs import Constraint
 from ..model.stacked import control_matrix, is_wide, setting_vector, unpacked_series
+from ..model.time_grid import controls_at, has_started, looking_back
 from ..runtime.trees import at, pick, vector
 from .attempt import Integrator, IntegratorState
 from .impulses import PulseRecord, make_room

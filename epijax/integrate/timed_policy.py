@@ -14,9 +14,10 @@ from jax import Array, lax
 
 from ..configuration import is_double
 from ..model.model import Scalars
-from ..model.policy import Schedule, even_times
+from ..model.policy import Schedule
 from ..model.problem import Problem
 from ..model.switches import Kind
+from ..model.time_grid import even_times
 from ..runtime.trees import parts_like, vector
 from .switched_field import SwitchedField
 

@@ -9,7 +9,10 @@ From the outermost loop to the innermost:
     newton            the iteration: riccati gives the step, line_search its size, and barrier
                       the KKT error and the next barrier problem
     nlp               the nonlinear program on one mesh, and the notation of all these modules
-    transcription     the model's steps and their derivatives
+    transcription     the model's steps and their derivatives, with the records of `interface`
+
+For a model with many states, `large` runs the rounds of `solve` from Python, and `newton_cg` takes
+the place of `riccati`, with the products of `reduced` and a `preconditioner`.
 
 A *replay* is the rollout of a plan by the adaptive integrator, independent of the solver's mesh.
 Only `transcription` knows the model, so the rest is compiled once for all models of the same sizes.

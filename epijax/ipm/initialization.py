@@ -17,8 +17,9 @@ from jax import Array, lax
 from ..integrate.rollout import Rollout
 from ..model.stacked import as_matrix
 from ..runtime.trees import pick, vector
+from .interface import Numbers, Scenario, Setup, Sizes
 from .nlp import Box
-from .transcription import Numbers, Scenario, Setup, Sizes, Transcription
+from .transcription import Transcription
 
 _RUNAWAY, _MAX_RETREATS = 1e3, 8
 

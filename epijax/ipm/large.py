@@ -10,6 +10,7 @@ from ..model.stacked import is_wide
 from ..runtime.fused import Fused
 from ..status import Status
 from .initialization import InitialGuess, Start, initial_guess
+from .interface import EXPLICIT, Scenario
 from .mesh_refinement import SolveOptions
 from .newton import Termination
 from .reduced import Posed
@@ -22,7 +23,7 @@ from .solve import (
     newton_options,
     refined_mesh,
 )
-from .transcription import EXPLICIT, Scenario, Transcription
+from .transcription import Transcription
 from .watch import current_watch
 
 _MAX_WITH_AGES = 600
@@ -49,7 +50,7 @@ def solve_large(
     ocp: Transcription, capacity: int, options: SolveOptions, scenario: Scenario, start: Start
 ) -> IPMSolution:
     """As `solve_fused`, for one scenario that is not traced."""
-    from .newton_cg import minimize_by_cg, on_host  # SciPy is slow to import
+    from .newton_cg import minimize_by_cg, on_host
 
     guess, now = on_host(_begun(ocp, capacity, options, scenario, start))
     while now.number == 0 or now.solved.code == UNDECIDED:

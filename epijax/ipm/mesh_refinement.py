@@ -26,8 +26,8 @@ from ..integrate.extrema import largest
 from ..integrate.rollout import Rollout
 from ..model.model import total
 from ..runtime.trees import at, vector
+from .interface import Sizes
 from .nlp import NLP, Mesh, Primal
-from .transcription import Sizes
 
 _STABLE, _MAX_PIECES, _MAX_PASSES, NONSMOOTH_STEPS = 2.2, 8, 12, 1600
 

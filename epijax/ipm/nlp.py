@@ -23,10 +23,11 @@ import numpy as np
 from jax import Array, lax
 
 from ..configuration import on_accelerator
-from ..model.policy import has_started
+from ..model.time_grid import has_started
 from ..runtime.primitives import shared_bound
 from ..runtime.trees import at, pick, put
-from .transcription import Numbers, Sizes, Span, Transcription
+from .interface import Numbers, Sizes, Span
+from .transcription import Transcription
 
 Carry = TypeVar("Carry")
 Series = TypeVar("Series")

@@ -14,10 +14,11 @@ from jax import Array
 from ..runtime.fused import Fused
 from ..runtime.trees import at, pick
 from .barrier import IPMOptions, KKTError, KKTSums, kkt_error
+from .interface import Numbers, Outputs
 from .line_search import fraction_to_boundary, is_sufficient, merit_change
 from .newton import Iterate, StepTaken, after_step, first_iterate
 from .nlp import NLP, Box, Inequalities, Mesh, Stage
-from .transcription import Numbers, Outputs, Transcription
+from .transcription import Transcription
 
 
 class Posed(NamedTuple):

@@ -42,10 +42,11 @@ from ..status import Status
 from . import multistart
 from .capacity import MAX_STEPS, first_capacity, rows_to_compile_for, tight_capacities
 from .initialization import Start
+from .interface import EXPLICIT, IMPLICIT, Scenario
 from .large import is_large, solve_large
 from .mesh_refinement import SolveOptions, default_accuracy
 from .solve import COLD, IPMSolution, solve_fused
-from .transcription import EXPLICIT, IMPLICIT, Scenario, Transcription
+from .transcription import Transcription
 from .watch import current_watch
 
 _FIRST_MAX_MULTIPLIER, _DISTINCT, _OTHER_STARTS, _COARSE = 1e3, 1e-3, 4, 24

@@ -29,8 +29,8 @@ from ..configuration import on_accelerator
 from ..runtime.primitives import identity
 from ..runtime.trees import at, put
 from .barrier import Barrier, KKTSums
+from .interface import Outputs, Sizes
 from .nlp import NLP, Inequalities, Primal, Stage
-from .transcription import Outputs, Sizes
 
 _MAX_UNROLLED = 6
 _TILE = 16  # the side of the smallest matrices that a GPU multiplies without padding

@@ -25,12 +25,13 @@ from ..model.problem import Problem, with_fields
 from ..runtime.fused import Fused
 from ..status import Status
 from .initialization import Start, bounds
+from .interface import Scenario
 from .mesh_refinement import SolveOptions, default_accuracy
 from .nlp import NLP, Stage
 from .restarts import first_capacity, solve_one
 from .riccati import Factors, backward_pass, solve_with_factors
 from .solve import IPMSolution, KKTPoint, replay, solve_fused
-from .transcription import Scenario, Transcription
+from .transcription import Transcription
 
 
 def _perturbed(problem: Problem, point: KKTPoint, chosen: Array) -> tuple[NLP, Stage, Array]:

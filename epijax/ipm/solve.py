@@ -25,6 +25,7 @@ from ..runtime.fused import Fused
 from ..status import Status
 from .barrier import Barrier, IPMOptions
 from .initialization import InitialGuess, Start, initial_guess
+from .interface import EXPLICIT, Methods, Numbers, Scenario
 from .mesh_refinement import (
     Refined,
     SolveOptions,
@@ -37,7 +38,7 @@ from .mesh_refinement import (
 )
 from .newton import Iterate, Termination, minimize
 from .nlp import NLP, Box, Inequalities, Mesh
-from .transcription import EXPLICIT, Methods, Numbers, Scenario, Transcription
+from .transcription import Transcription
 
 COLD, WARM, _RESUMED = 0.1, 1e-3, 1e-4
 _MAX_ROUNDS = 12

@@ -26,6 +26,7 @@ from .model import Scalars, Scope, base_name
 from .problem import Problem, as_floats, with_decisions
 from .pulses import Pulses, as_pulses
 from .python_function import digest_of_jaxpr, with_captured_as_parameters
+from .time_grid import even_times, merge_times, merge_traced
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -217,47 +218,6 @@ def taken_by(policy: Any) -> dict[str, Any]:
     return (policy.decisions or {}) if is_ours else {}
 
 
-def controls_at(problem: Problem, t: Array, chosen: Mapping[str, Array]) -> tuple[Array, ...]:
-    """The controls on the interval that begins at `t`: those `chosen`, once they may start."""
-    model, parameters = problem.model, problem.parameters
-    rests, starts = model.setting("rest", parameters), model.setting("start", parameters)
-    return tuple(
-        jnp.where(has_started(t, start), chosen.get(name, rest), rest)
-        for name, rest, start in zip(model.controls, rests, starts, strict=True)
-    )
-
-
-def looking_back(
-    problem: Problem, time: Array, controls: Sequence[Array], lag: Any
-) -> dict[str, Array]:
-    """Each `previous(u)` that the model reads, on each interval: u a time `lag` earlier.
-
-    On an interval that only rounding has left, nothing counts as changed.
-    """
-    model, time = problem.model, jnp.asarray(time)
-    if not model.lagged:
-        return {}
-    earlier = (time[:-1] + time[1:]) / 2 - lag
-    source = jnp.sum(time[1:-1] <= earlier[:, None], 1)
-    first, is_empty = model.first_previous(problem.parameters), jnp.diff(time) <= 1e-5 * lag
-    return {
-        name: jnp.where(is_empty, u, jnp.where(earlier < 0, first[name], jnp.asarray(u)[source]))
-        for (name, control), u in zip(model.previous_names.items(), controls, strict=True)
-        if control in model.lagged
-    }
-
-
-def has_started(t: Array, start: Array) -> Array:
-    """Whether a control may act from `t`, allowing for a grid time that rounds down."""
-    return t >= start * (1 - 16 * jnp.finfo(jnp.result_type(float)).eps)
-
-
-def even_times(problem: Problem, end: Any = None) -> Any:
-    """The problem's grid. Multiplying first keeps whole days whole."""
-    end = problem.horizon if end is None else end
-    return as_floats(np.arange(problem.intervals + 1)) * end / problem.intervals
-
-
 def as_schedule(problem: Problem, policy: PolicyLike) -> Schedule:
     """Check a policy against a problem, and choose the times of the run."""
     if isinstance(policy, Timetable):
@@ -418,11 +378,11 @@ def _lay_on_grid(problem: Problem, policy: Stepwise) -> Schedule:
         policy = _also_cut_at(policy, policy.time[1:-1] + lag)
     if is_traced((policy.time, end)):
         delayed = problem.model.has_delayed_control
-        time, pieces = _merge_traced(even_times(problem, end), policy.time[1:-1], delayed)
+        time, pieces = merge_traced(even_times(problem, end), policy.time[1:-1], delayed)
         time = jnp.where(ordered, time, jnp.nan)
         values = {name: jnp.asarray(value) for name, value in policy.values.items()}
     else:
-        time, pieces = _merge(even_times(problem, end), np.asarray(policy.time))
+        time, pieces = merge_times(even_times(problem, end), np.asarray(policy.time))
         values = policy.values
     laid = {name: value[pieces] for name, value in values.items()}
     return Schedule(time, laid, decisions=_decided_once(problem, decisions), lag=lag)
@@ -437,27 +397,3 @@ def _also_cut_at(policy: Stepwise, cuts: Any) -> Stepwise:
     pieces = xp.concatenate([xp.zeros(1, int), xp.cumsum(order < len(own) - 2)])
     time = xp.concatenate([own[:1], switches[order], own[-1:] + xp.max(switches, initial=0)])
     return Stepwise(time, {name: xp.asarray(u)[pieces] for name, u in policy.values.items()})
-
-
-def _merge(grid: np.ndarray, own: np.ndarray) -> tuple[Any, Any]:
-    """The union of two sets of times, and the policy's piece on each interval."""
-    if not np.isfinite(grid[-1]):
-        raise InputError("with a free horizon, the last time of a Stepwise policy must be finite.")
-    gap = 16 * np.finfo(grid.dtype).eps * grid[-1]
-    inner = own[(own > gap) & (own < grid[-1] - gap)]
-    fenced = np.concatenate([[-np.inf], inner, [np.inf]])
-    after = np.searchsorted(fenced, grid)
-    apart = np.minimum(fenced[after] - grid, grid - fenced[after - 1]) > gap
-    time = np.union1d(grid[apart], inner)
-    return as_floats(time), np.searchsorted(own[1:-1], (time[:-1] + time[1:]) / 2)
-
-
-def _merge_traced(grid: Array, switches: Array, delayed: bool) -> tuple[Array, Any]:
-    """As `_merge`, with a shape that cannot depend on the times: ties give empty intervals."""
-    switches = jnp.where(switches > grid[-1], grid[-1], jnp.where(switches < 0, 0, switches))
-    # A policy as fine as the grid can stand in for it, unless a control waits for a grid time.
-    if switches.size >= grid.size - 2 and not delayed:
-        return jnp.concatenate([grid[:1], switches, grid[-1:]]), slice(None)
-    times = jnp.concatenate([grid[:-1], switches, grid[-1:]])
-    order = jnp.argsort(times, stable=True)
-    return times[order], jnp.cumsum(order >= grid.size - 1)[:-1]

@@ -27,9 +27,9 @@ from ..integrate.extrema import path_values
 from ..integrate.step import ControlInterval
 from ..model.formula import previous_name
 from ..model.model import Scalars, Scope, total
-from ..model.policy import has_started
 from ..model.problem import Problem, with_fields
 from ..model.specs import Constraint
+from ..model.time_grid import has_started
 
 _SAMPLES, _NEWTON_STEPS = 17, 4
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..model.lie_brackets import singular_terms
-from ..model.policy import looking_back
+from ..model.time_grid import looking_back
 from ..results.base import BaseResult
 from ..status import TOLERANCE, Status
 from .arcs import Arc, find_arcs

@@ -16,8 +16,9 @@ from ..ipm.initialization import Start
 from ..ipm.multistart import shaped_start
 from ..ipm.solve import WARM
 from ..model.model import Scope, total
-from ..model.policy import Schedule, even_times
+from ..model.policy import Schedule
 from ..model.problem import Problem
+from ..model.time_grid import even_times
 from ..runtime.blocks import count_rows, take_rows
 from ..runtime.fused import Fused
 from ..runtime.trees import vector

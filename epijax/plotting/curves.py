@@ -9,9 +9,9 @@ import numpy as np
 
 from ..model.control_bounds import control_settings
 from ..model.model import Model, Scope
-from ..model.policy import looking_back
 from ..model.problem import Problem, with_fields
 from ..model.specs import Constraint
+from ..model.time_grid import looking_back
 from ..results.base import concrete
 from ..results.grouped import tightest
 from ..results.result import Result, rollout_of

@@ -22,8 +22,9 @@ from ..integrate.attempt import Integrator
 from ..integrate.rollout import along, rollout
 from ..model.expression import parse
 from ..model.model import base_name, total
-from ..model.policy import Feedback, Schedule, even_times, observable
+from ..model.policy import Feedback, Schedule, observable
 from ..model.problem import Problem, as_floats
+from ..model.time_grid import even_times
 from ..runtime.fused import Fused
 from .bounded import Bounded, Names, PolicyTraits, as_names, controls_and_ends
 

@@ -14,8 +14,9 @@ from ..checks import check_int, is_number
 from ..configuration import is_traced, rounding
 from ..errors import InputError
 from ..model.model import Scope
-from ..model.policy import Recurrent, controls_at
+from ..model.policy import Recurrent
 from ..model.problem import Problem
+from ..model.time_grid import controls_at
 from ..runtime.trees import at as row_at
 from .bounded import Bounded, Names, PolicyTraits, controls_and_ends, nearest
 from .feedback import observed_names, read_observed, uncontrolled

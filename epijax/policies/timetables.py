@@ -10,8 +10,9 @@ from jax import Array, lax
 from ..checks import check_int, is_number
 from ..configuration import is_traced
 from ..errors import InputError
-from ..model.policy import Stepwise, Timetable, even_times
+from ..model.policy import Stepwise, Timetable
 from ..model.problem import Problem
+from ..model.time_grid import even_times
 from .bounded import Bounded, Names, PolicyTraits, controls_and_ends
 
 _MAX_PIECES = 100_000  # so that a mistyped length is refused before it fills the memory

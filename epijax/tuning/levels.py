@@ -21,8 +21,9 @@ from ..discrete.search import best_plan
 from ..errors import InputError
 from ..integrate.attempt import Integrator
 from ..model.model import INITIAL_TIME, Scope, total
-from ..model.policy import Schedule, Stepwise, as_schedule, even_times, taken_by
+from ..model.policy import Schedule, Stepwise, as_schedule, taken_by
 from ..model.problem import Problem
+from ..model.time_grid import even_times
 from ..policies import BangBang, Steps, Threshold
 from ..policies.bounded import Bounded
 from ..runtime.blocks import count_rows, set_rows, take_rows

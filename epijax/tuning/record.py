@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from ..model.model import Scope
-from ..model.policy import Stepwise, even_times, has_started, taken_by
+from ..model.policy import Stepwise, taken_by
 from ..model.problem import Problem, input_errors, with_decisions
+from ..model.time_grid import even_times, has_started
 from ..policies.bounded import nearest
 from ..results.messages import unconfirmed_in_age
 from ..runtime.blocks import take_rows

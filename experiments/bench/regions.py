@@ -41,8 +41,8 @@ def country(regions: int, ages: int = 1) -> Country:
     alike = np.exp(-np.abs(np.subtract.outer(range(ages), range(ages))) / 1.5)
     alike *= np.outer(*[np.linspace(1.3, 0.7, ages)] * 2)
     by_age = alike / np.linalg.eigvalsh(alike).max()
-    each = (np.repeat(x, ages) for x in (people / ages, exposed, immune))
-    return Country(next(each), np.kron(contacts, by_age), *each)
+    people, exposed, immune = np.repeat([people / ages, exposed, immune], ages, 1)
+    return Country(people, np.kron(contacts, by_age), exposed, immune)
 
 
 def problem(land: Country) -> Any:

@@ -39,9 +39,9 @@ def pinned(kind):
 
 
 def assert_keys(command, printed):
-    """The JSON of a command has the pinned keys, and no others."""
-    (keys,) = (line.split(": ")[1] for line in pinned("json") if line.startswith(f"{command}: "))
-    assert sorted(printed) == keys.split()
+    """The JSON of a command has the keys of all its pinned lines, and no others."""
+    lines = [line.split(": ")[1] for line in pinned("json") if line.startswith(f"{command}: ")]
+    assert lines and set(printed) == set(" ".join(lines).split())
 
 
 def call(function, defaults=True):

@@ -9,9 +9,10 @@ from scipy.linalg import null_space
 
 import epijax as ej
 from epijax.ipm.barrier import Barrier
+from epijax.ipm.interface import Numbers, Scenario
 from epijax.ipm.nlp import NLP, Box, Inequalities, Mesh
 from epijax.ipm.riccati import Factors, backward_pass, linear_step
-from epijax.ipm.transcription import Numbers, Scenario, Transcription
+from epijax.ipm.transcription import Transcription
 from epijax.model.problem import as_floats
 from epijax.runtime.trees import at
 
