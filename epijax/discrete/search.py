@@ -162,7 +162,8 @@ def _moved(rules: Rules, plans: np.ndarray, random: np.random.Generator) -> np.n
         scale = np.where(random.random(count) < 0.5, 1.5, 1 + intervals / 12)
         return random.geometric(1 / scale, count) * random.choice([-1, 1], count)
 
-    one, kind = edge(0.75), np.digitize(random.random(count), [0.4, 0.55, 0.75])
+    kind: Any = random.choice(4, count, p=[0.4, 0.15, 0.2, 0.25])
+    one = edge(0.75)
     is_long = (kind > 0) & (random.random(count) < np.where(kind == 3, 0.9, 0.4))
     other = np.where(is_long, edge(0.9), one + short() + (kind > 0) * (rules.stay[which] - 1))
     begin, end = np.minimum(one, other)[:, None], np.maximum(one, other)[:, None]

@@ -77,7 +77,7 @@ def kink(
     if (width := width_for(values, names)) is None:
         return KINKS[name](*found)
     # A control often rests at 0 for two intervals, where its values give a change no scale.
-    ranges = getattr(values, "ranges_of_lagged", lambda _: [])(names)
+    ranges: list[Any] = getattr(values, "ranges_of_lagged", lambda _: [])(names)
     squared_width = _squared_width(width, found + ranges, terms, values)
     if name == "abs":
         return jnp.sqrt(found[0] ** 2 + squared_width)

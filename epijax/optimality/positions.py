@@ -10,15 +10,17 @@ from ..model.formula import previous_name
 from ..model.problem import Problem
 
 
-class Settings(NamedTuple):
+class ControlRange(NamedTuple):
     min: float
     max: float
     rest: float
 
 
-def settings_of(problem: Problem, which: int) -> Settings:
+def settings_of(problem: Problem, which: int) -> ControlRange:
     model, parameters = problem.model, problem.parameters
-    return Settings(*(float(model.setting(name, parameters)[which]) for name in Settings._fields))
+    return ControlRange(
+        *(float(model.setting(name, parameters)[which]) for name in ControlRange._fields)
+    )
 
 
 def label_by_value(problem: Problem, run: Rollout, which: int) -> np.ndarray:
