@@ -34,6 +34,7 @@ class TimedPolicy:
         self._schedule, self._end = schedule, lax.stop_gradient(jnp.asarray(schedule.time)[-1])
         self._near = (1e-10 if is_double() else 2e-6) * self._end
         self._names: list[str] = []
+        self._input_times = len(model.input_times)  # a rule that reads an input jumps at each
         self._previous, size = model.first_previous(problem.parameters), len(model.compartments)
 
         def rule(t: Array, x: Array) -> Array:
@@ -65,6 +66,7 @@ class TimedPolicy:
         x = vector([*self._like, jnp.zeros(len(self._previous))])
         intervals = len(self._schedule.time) - 1
         room = max(4 * intervals, 512) if field.is_periodic else 2 * int(self._is_jump.sum())
+        room += self._input_times
 
         def search(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             now, count, found = carry

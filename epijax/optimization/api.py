@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import jax
@@ -205,6 +205,15 @@ def check_options(problem: Problem, tolerance: float) -> None:
         )
 
 
+def refuse_swept_decisions(problem: Problem, columns: Iterable[str]) -> None:
+    """The optimiser would overwrite such a column without a word."""
+    for name in (n for n in columns if problem.model.pieces_of(n)[0] in problem.model.decisions):
+        raise InputError(
+            f"scenarios: {name!r} is a decision, which the optimiser chooses. To try given values, "
+            "sweep simulate, or declare it as a parameter alone."
+        )
+
+
 def as_result(problem: Problem, solved: IPMSolution) -> Result:
     point = None if is_traced(solved) else solved.kkt_point
     return Result(problem, solved.run, solved.code, solved.iterations.astype(np.int32), point)
@@ -309,6 +318,7 @@ def _optimize_all(
             "optimize(plans[k].problem, start=plans[k], refine=True)."
         )
     check_options(batch.problem, tolerance)
+    refuse_swept_decisions(batch.problem, batch.varied)
     batched, settings = batch.scenarios, (tolerance, effort, batch.block, batch.advance)
     plans = best_plans(batch.problem, batched, start, starts, *settings)
     plans = dataclasses.replace(plans, _varied=batch.varied)

@@ -60,7 +60,7 @@ def explain(problem: Problem, run: Rollout, status: Status, optimised: bool) -> 
     violated = [] if optimised else _violated(problem, run, 1e-3)
     notes = [f"It violates {text}." for text in violated]
     notes += outside_bounds(problem, run) or broken_rules(problem, run)
-    notes += [*_negative(problem, run), *_backwards(problem, run)]
+    notes += [*_decisions_outside(problem), *_negative(problem, run), *_backwards(problem, run)]
     return " ".join([opening, *notes])
 
 
@@ -117,6 +117,15 @@ def outside_bounds(problem: Problem, run: Rollout) -> list[str]:
         low, high = (control_settings(problem, end)[k] for end in ("min", "max"))
         reached = values[np.nanargmax(np.maximum(low - values, values - high))]
         notes.append(f"Control {name} reaches {reached:.6g}, outside [{low:.6g}, {high:.6g}].")
+    return notes
+
+
+def _decisions_outside(problem: Problem) -> list[str]:
+    scope, notes = Scope(problem.model, problem.parameters), []
+    for name, *ends in problem.model.decision_specs:
+        value, (low, high) = float(scope[name]), (float(scope.of(end)) for end in ends)
+        if not low - 1e-6 * (high - low) <= value <= high + 1e-6 * (high - low):
+            notes.append(f"Decision {name} is {value:.6g}, outside [{low:.6g}, {high:.6g}].")
     return notes
 
 

@@ -25,7 +25,7 @@ from ..model.policy import (
     digest_of,
 )
 from ..model.problem import Problem, as_floats, check_problem
-from ..optimization.api import check_options
+from ..optimization.api import check_options, refuse_swept_decisions
 from ..policies.bounded import traits_of
 from ..policies.feedback import check_fixed_horizon
 from ..policies.timetables import Steps
@@ -204,6 +204,7 @@ class _TuneOptions:
     def solve(self, batch: Batch, policy: Any, scenarios: Any) -> tuple[Any, Any, TuningRecord]:
         """The fields of a `Tuned`, with a tuning for each row of `batch`."""
         columns = shared_columns(batch.problem, scenarios)
+        refuse_swept_decisions(batch.problem, [*batch.varied, *columns])
         pairs = scenario_product(batch.problem, batch.scenarios, columns)
         start, (rows, count) = _as_tunable(batch.problem, policy), pairs.horizon.shape
         method = self.method(start, pairs, 1)

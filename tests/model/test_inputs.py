@@ -118,6 +118,11 @@ def test_the_other_verbs(tmp_path):
         ej.fit(problem, data.set_axis(DAYS + 5), **options)
 
 
+def test_a_rule_that_reads_an_input_follows_each_change():
+    run = ej.simulate(filling(), {"u": "m > 1.2"})
+    assert run.ok and run.trajectory["x"][-1] == pytest.approx(VALUES[VALUES > 1.2].sum())
+
+
 def test_each_group_has_its_own_column():
     problem = filling(ej.Input(DAYS, {"b": VALUES, "a": 0 * VALUES + 2}))
     with pytest.raises(ej.InputError, match="has no groups"):

@@ -56,6 +56,13 @@ def test_a_policy_carries_its_decisions(tmp_path):
     np.testing.assert_allclose(runs.trajectory["x"][:, -1], [33, 34])
 
 
+def test_a_decision_is_not_overwritten_or_out_of_bounds_without_a_word():
+    assert "Decision rate is 7, outside [1, 5]" in ej.simulate(filling(), {"rate": 7}).message
+    for verb in (ej.optimize, ej.tune):
+        with pytest.raises(ej.InputError, match="'rate' is a decision"):
+            ej.sweep(verb, filling(), {"rate": [2, 3]})
+
+
 @pytest.mark.slow
 def test_each_group_has_its_own_previous_control_and_decision():
     own = {"controls": ["u", "rate"], "constraints": ["gradual"]}
