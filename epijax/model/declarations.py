@@ -3,10 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .formula import FormulaLike
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 T = TypeVar("T")
 OfAge = FormulaLike | Mapping[str, Sequence[float]]
@@ -209,8 +214,8 @@ class Input:
         140
     """
 
-    time: Any
-    values: Any = None
+    time: "ArrayLike | Sequence[Any] | pd.Series | pd.DataFrame"
+    values: ArrayLike | Mapping[str, ArrayLike] | None = None
     _: dataclasses.KW_ONLY
     interpolation: Literal["hold", "linear"] = "hold"
     fill: Literal["hold", "linear"] | float | None = None

@@ -202,7 +202,7 @@ def _fluxes(
     def read(t: Array, x: Array, u: Array) -> Array:
         state = model.pack(jnp.where(is_signed, x, jnp.maximum(x, 0)))
         scope = model.packed_scope(prepared, t, model.compartments, state, model.pack(u))
-        own = group_scope(scope) if model.groups else scope
+        own = scope if model.base is model else group_scope(scope)
         shares = model.shares if model.groups else np.ones(1)
         return jnp.stack([own[flow.name] * shares for flow in model.base.flows])
 
