@@ -33,7 +33,7 @@ from ..model.problem import Problem
 from ..runtime.blocks import count_rows, set_rows, take_rows
 from ..status import Status
 
-_EFFORT = ((9, 12, 150, 3), (20, 4, 80, 2), (np.inf, 2, 25, 1))
+_EFFORT = ((9, 12, 150, 3), (20, 4, 80, 2), (200, 2, 25, 1), (np.inf, 0, 0, 1))
 _COARSE, _ROUGH = 24, SolveOptions(tolerance=1e-2, accuracy=1e-3)
 _WAVE, _SAME, _CLOSE, _ROWS = 7, 2e-3, 0.05, 1024
 _RUGGED = (2e-4, 0.015)

@@ -8,6 +8,7 @@ time includes declaring and compiling. "20x8" is 20 regions by 8 ages.
 """
 
 import argparse
+import functools
 import json
 import resource
 import subprocess
@@ -81,14 +82,19 @@ def by_epijax(land: Country) -> tuple[str, float]:
     return plan.status, float(plan.cost)
 
 
-def by_lbfgsb(land: Country, updates: int = 12) -> tuple[str, float]:
-    """RK4 in steps of a day, the supply in its 13 linear constraints, and no check of either."""
+def by_lbfgsb(land: Country, is_scaled: bool = True, updates: int = 12) -> tuple[str, float]:
+    """RK4 in steps of a day, the supply in its 13 linear constraints, and no check of either.
+
+    It starts from doses in proportion to the people. Scaled, each rate is multiplied by the root of
+    its region's share.
+    """
     import jax
     import jax.numpy as jnp
     from scipy.optimize import minimize
 
     jax.config.update("jax_enable_x64", True)
     shares, weeks = land.people / land.people.sum(), np.arange(1, WEEKS + 1)
+    scale = np.sqrt(shares) if is_scaled else np.ones(len(shares))
 
     def field(x: Any, v: Any) -> Any:
         now = dict(zip("SEPIAR", x, strict=False))
@@ -111,7 +117,7 @@ def by_lbfgsb(land: Country, updates: int = 12) -> tuple[str, float]:
         return x + (a + 2 * b + 2 * c + field(x + c, v)) / 6, None
 
     def outcome(scaled: Any) -> Any:
-        v, first = scaled.reshape(WEEKS, -1) / np.sqrt(shares) * MOST, np.zeros((8, len(shares)))
+        v, first = scaled.reshape(WEEKS, -1) / scale * MOST, np.zeros((8, len(shares)))
         first[[0, 1, 5]] = 1 - land.exposed - land.immune, land.exposed, land.immune
         last = jax.lax.scan(day, first, jnp.repeat(v, 7, 0))[0]
         return last[-1] @ shares, jnp.cumsum(v @ shares) / (SUPPLY * weeks) - 1
@@ -122,7 +128,7 @@ def by_lbfgsb(land: Country, updates: int = 12) -> tuple[str, float]:
         cost, c = outcome(scaled)
         return cost + jnp.sum(jnp.maximum(y + 0.1 * c, 0) ** 2) / 0.2
 
-    top, measure = np.tile(np.sqrt(shares), WEEKS), jax.jit(outcome)
+    top, measure = np.tile(scale, WEEKS), jax.jit(outcome)
     x, y, earlier = top * SUPPLY / MOST, np.zeros(WEEKS), np.inf
     settings = {"bounds": np.column_stack([0 * top, top]), "options": {"ftol": 1e-11, "gtol": 1e-9}}
     for _ in range(updates):
@@ -134,6 +140,13 @@ def by_lbfgsb(land: Country, updates: int = 12) -> tuple[str, float]:
     return "stopped", float(cost)
 
 
+SOLVERS = {
+    "epijax": by_epijax,
+    "plain": functools.partial(by_lbfgsb, is_scaled=False),
+    "scaled": by_lbfgsb,
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sizes", nargs="*", default=["10", "30", "107", "300", "20x8"])
@@ -142,14 +155,13 @@ def main() -> None:
     options = parser.parse_args()
     if options.one:
         began, (solver, size) = time.perf_counter(), options.one
-        solve = by_epijax if solver == "epijax" else by_lbfgsb
-        found = solve(country(*map(int, size.split("x"))))
+        found = SOLVERS[solver](country(*map(int, size.split("x"))))
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         print(json.dumps([*found, time.perf_counter() - began, memory]))
         return
     print(f"{'regions':>8} {'solver':>9} {'status':>9} {'cost':>10} {'s':>6} {'GB':>5}")
     for size in options.sizes:
-        for solver in ("epijax", "L-BFGS-B")[: 1 + (size in options.peer)]:
+        for solver in SOLVERS if size in options.peer else ["epijax"]:
             command = [sys.executable, "-m", __spec__.name, "--one", solver, size]
             status, cost, seconds, memory = json.loads(subprocess.check_output(command))
             print(
