@@ -64,7 +64,7 @@ gpu-check: $(VERSIONS)/gpu-check/.epijax-installed
 	$(<D)/bin/python -m experiments.gpu_check $(FILES)
 
 robustness: $(INSTALLED)
-	$(BIN)/python -m experiments.robustness
+	$(BIN)/python -m experiments.robustness --first 2000
 	$(BIN)/python -m experiments.discontinuities
 	$(BIN)/python -m experiments.discrete_plans
 
