@@ -18,6 +18,8 @@ from ..model.time_grid import looking_back
 
 # The times of a rollout, and its states and controls.
 _Series = tuple[Array, Scalars, Scalars]
+# How many a pulse asks for under chance: from its number, its mean and, for a share, its source.
+DrawPulse = Callable[[int, Array, Array | None], Array]
 
 
 class PulseRecord(NamedTuple):
@@ -35,6 +37,7 @@ class ImpulseSchedule(NamedTuple):
     pulses: Pulses
     numbers: PulseValues
     rows: Array
+    draw: DrawPulse | None
 
     def apply(self, model: Model, row: Array, state: Scalars) -> Scalars:
         """The packed state after the pulse that takes interval `row`, if one does."""
@@ -97,10 +100,11 @@ class ImpulseSchedule(NamedTuple):
     def _transfer(self, k: int, held: dict[str, Array]) -> tuple[Array, Array]:
         """How many pulse k moves, and how many more it asked for."""
         pulse, size = self.pulses[k], self.numbers.size[k]
+        draw = self.draw or (lambda k, mean, among: mean)
         if pulse.source is None:
-            return size, jnp.zeros(())
+            return draw(k, size, None), jnp.zeros(())
         there = jnp.where(held[pulse.source] < 0, 0, held[pulse.source])
-        asked = size if pulse.share is None else size * there
+        asked = draw(k, size, None) if pulse.share is None else draw(k, size * there, there)
         moved = jnp.where(asked > there, there, asked)
         return moved, asked - moved
 
@@ -111,7 +115,9 @@ def _moving_maximum(found: Array, after: Array) -> Array:
     return jnp.where(tied | jnp.isnan(after), after, found)
 
 
-def make_room(problem: Problem, schedule: Schedule) -> tuple[Schedule, ImpulseSchedule]:
+def make_room(
+    problem: Problem, schedule: Schedule, draw: DrawPulse | None = None
+) -> tuple[Schedule, ImpulseSchedule]:
     """`schedule`, with the time of each of its pulses added twice."""
     grid, count = jnp.asarray(schedule.time), len(schedule.pulses)
     each = (pulse_values(problem, pulse) for pulse in schedule.pulses)
@@ -130,5 +136,5 @@ def make_room(problem: Problem, schedule: Schedule) -> tuple[Schedule, ImpulseSc
     pieces = jnp.cumsum(order > 2 * count)[:-1]
     values = {name: jnp.asarray(value)[pieces] for name, value in schedule.values.items()}
     rows = jnp.argsort(order)[1 : 2 * count : 2]
-    impulses = ImpulseSchedule(schedule.pulses, numbers._replace(time=when), rows)
+    impulses = ImpulseSchedule(schedule.pulses, numbers._replace(time=when), rows, draw)
     return dataclasses.replace(schedule, time=times[order], values=values, pulses=()), impulses

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..configuration import rounding
-from ..model.model import Parameters, Scalars, Scope
+from ..model.model import Model, Parameters, Scalars, Scope
 from ..model.policy import Schedule
 from ..model.problem import Problem, with_decisions
 from ..model.specs import Constraint
@@ -17,7 +17,7 @@ from ..model.stacked import control_matrix, is_wide, setting_vector, unpacked_se
 from ..model.time_grid import controls_at, has_started, looking_back
 from ..runtime.trees import at, pick, vector
 from .attempt import Integrator, IntegratorState
-from .impulses import PulseRecord, make_room
+from .impulses import DrawPulse, PulseRecord, make_room
 from .interval import integrate_interval
 from .step import ControlInterval
 from .timed_policy import TimedPolicy
@@ -153,6 +153,15 @@ def _applied(problem: Problem, times: Array, values: dict[str, Array]) -> Array:
     return jnp.where(has_started(times[:, None], start), asked, rest)
 
 
+class Dynamics(NamedTuple):
+    """How a state moves. What it carries has the fields of `IntegratorState` that a run reports."""
+
+    start: Callable[[Model, Parameters], Any]
+    advance: Callable[[ControlInterval, Any], Any]
+    checkpoint: bool  # see `scan_intervals`
+    draw_pulse: DrawPulse | None = None
+
+
 def rollout(
     integrator: Integrator, problem: Problem, schedule: Schedule, series: bool = True
 ) -> Rollout:
@@ -160,8 +169,18 @@ def rollout(
 
     Without `series`, only the last time is reported, and the compiler drops what that spares.
     """
-    problem = with_decisions(problem, schedule.decisions)
-    schedule, impulses = make_room(problem, schedule) if schedule.pulses else (schedule, None)
+    advance = partial(integrate_interval, integrator)
+    dynamics = Dynamics(IntegratorState.at_start, advance, bool(integrator.steps))
+    return follow(dynamics, problem, schedule, series)[0]
+
+
+def follow(
+    dynamics: Dynamics, problem: Problem, schedule: Schedule, series: bool
+) -> tuple[Rollout, Any]:
+    """`rollout` under any dynamics, and what they carried to the end."""
+    problem, impulses = with_decisions(problem, schedule.decisions), None
+    if schedule.pulses:
+        schedule, impulses = make_room(problem, schedule, dynamics.draw_pulse)
     rows: Any = jnp.arange(len(schedule.time) - 1) if impulses else None
     if timed := TimedPolicy.of(problem, schedule):
         schedule, places, fits = timed.subdivided()
@@ -170,17 +189,17 @@ def rollout(
     model, time = problem.model, jnp.asarray(schedule.time)
     parameters = model.prepare(problem.parameters)
 
-    def advance(interval: ControlInterval, before: IntegratorState, row: Any) -> Any:
-        after = integrate_interval(integrator, interval, before)
+    def advance(interval: ControlInterval, before: Any, row: Any) -> Any:
+        after = dynamics.advance(interval, before)
         if impulses:
             after = after._replace(state=impulses.apply(model, row, after.state))
         # Traced switch times leave empty intervals, whose controls never act.
         maxima = jax.tree.map(partial(jnp.where, interval.length > 0), after.maxima, before.maxima)
         return after._replace(maxima=maxima), after.state
 
-    first = IntegratorState.at_start(model, parameters)
+    first = dynamics.start(model, parameters)
     last, states, controls, previous = scan_intervals(
-        advance, problem, parameters, schedule, first, rows, checkpoint=bool(integrator.steps)
+        advance, problem, parameters, schedule, first, rows, dynamics.checkpoint
     )
     states = tuple(jnp.concatenate([a[None], b]) for a, b in zip(first.state, states, strict=True))
 
@@ -221,7 +240,7 @@ def rollout(
         terms, excess, pulses = impulses.complete(problem, (time, states, controls), terms, excess)
     decisions = tuple(jnp.asarray(problem.parameters[name], float) for name in model.decisions)
     fields = (time, states, controls, terms, excess, sizes, accurate, effort)
-    return Rollout(*fields, pulses, applied, decisions)
+    return Rollout(*fields, pulses, applied, decisions), last
 
 
 def along(

@@ -26,6 +26,7 @@ class Batch(NamedTuple):
     varied: tuple[str, ...]
     same_horizon: bool  # as the problem's, throughout the sweep, which one chunk cannot tell
     series: bool = True  # whether anyone will read the trajectories
+    each_replicate: bool = True  # or, under chance, more than the summaries
     block: int | None = None
     advance: Advance = lambda finished: None
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,15 @@ from ..runtime.blocks import repeat_rows, take_rows
 from ..runtime.fused import Fused
 from ..runtime.trees import Static, split_static
 from ..status import Status
+from ..stochastic.api import check_process, refuse_without_chance, simulate_by_chance
+from ..stochastic.process import Method
+from ..stochastic.replicates import REPLICATES, Draws
+from ..stochastic.result import StochasticResult
 from .age_check import ACCURACY, Rerun, compare, confirm_one
 from .result import simulated, tidied
 
 
+@overload
 def simulate(
     problem: Problem,
     policy: PolicyLike = None,
@@ -34,13 +39,33 @@ def simulate(
     pulses: Sequence[Pulse] = (),
     solver: Solver = "tsit5",
     steps: int | None = None,
-) -> Result:
+    stochastic: None = None,
+) -> Result: ...
+@overload
+def simulate(
+    problem: Problem, policy: PolicyLike = None, *, stochastic: Method, **options: Any
+) -> StochasticResult: ...
+def simulate(  # type: ignore[misc]
+    problem: Problem,
+    policy: PolicyLike = None,
+    *,
+    pulses: Sequence[Pulse] = (),
+    solver: Solver = "tsit5",
+    steps: int | None = None,
+    stochastic: Method | None = None,
+    replicates: int = REPLICATES,
+    seed: int = 0,
+    keep: Sequence[str] | None = None,
+) -> Result | StochasticResult:
     """Run a policy, and report its trajectory, its cost and how far each constraint is violated.
 
     It solves x' = f(t, x, u) from the initial state. The policy is read at the start of each
     control interval, and held. The status is "ok" only if every step met its error tolerance
     and, with ages, a finer age grid agrees. If it does not, the result's problem has a finer one.
     It works under `jax.jit`, `jax.vmap`, and forward and reverse autodiff to any order.
+
+    With `stochastic`, each flow is an event that moves one person, and its flux is the rate at
+    which that happens. The problem must then be in head counts.
 
     Args:
         problem: What to run.
@@ -52,9 +77,15 @@ def simulate(
         solver: "tsit5", "rk4", "dopri8", "stiff" (Kvaerno5), or a Diffrax solver.
         steps: A fixed number of steps for each interval; too few give the status "inaccurate".
             By default each interval takes one step, and is subdivided where that is too coarse.
+        stochastic: "exact" (Gillespie's method), "binomial" (whole people, in small steps) or
+            "diffusion" (the chemical Langevin equation, which is differentiable).
+        replicates: How many runs to draw.
+        seed: Replicate k of a seed has the same random numbers under every policy.
+        keep: To save memory under chance: `["costs"]` keeps each replicate's numbers but no
+            series, and `[]` only the means and probabilities.
 
     Returns:
-        A `Result`.
+        A `Result` or, under chance, a `StochasticResult`.
 
     Example:
         >>> import jax
@@ -68,9 +99,14 @@ def simulate(
     """
     integrator = choose_integrator(solver, steps)
     problem = as_floats(check_problem(problem))
+    draws = choose_draws(stochastic, solver, replicates, seed)
     schedule = as_schedule(problem, policy).with_pulses(as_pulses(problem, pulses))
     if schedule.pulses and (wrong := pulse_errors(problem, schedule.pulses, schedule.time[-1])):
         raise InputError(wrong[0])
+    if draws is not None:
+        process = check_process(with_decisions(problem, schedule.decisions), stochastic, steps)
+        return simulate_by_chance(process, problem, schedule, draws, keep)
+    refuse_without_chance(keep=keep)
     run = _simulate_with_ages if problem.model.age_grids else simulate_schedule
     return tidied(run(integrator, problem, schedule))
 
@@ -86,6 +122,20 @@ def choose_integrator(solver: Solver = "tsit5", steps: int | None = None) -> Int
     return Integrator(
         check_solver(solver), None if steps is None else check_int("steps", steps, 1, MAX_STEPS)
     )
+
+
+def choose_draws(
+    stochastic: Any = None, solver: Solver = "tsit5", replicates: Any = REPLICATES, seed: Any = 0
+) -> Draws | None:
+    """Check the options of `simulate` under chance. None if there is none."""
+    draws = Draws.of(replicates, seed)
+    if stochastic is None:
+        given = {"replicates": draws.replicates != REPLICATES, "seed": draws.seed != 0}
+        refuse_without_chance(**{name: is_given or None for name, is_given in given.items()})
+        return None
+    if solver != "tsit5":
+        raise InputError("solver: a run under chance has no ODE solver. Leave it unset.")
+    return draws
 
 
 def simulate_schedule(integrator: Integrator, problem: Problem, schedule: Schedule) -> Result:

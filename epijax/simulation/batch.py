@@ -16,8 +16,12 @@ from ..runtime.blocks import count_rows, repeat_rows, take_rows
 from ..runtime.fused import Fused
 from ..runtime.trees import Static, split_static
 from ..scenarios.job import Batch, Job, is_one_each
+from ..stochastic.api import simulate_batch_by_chance
+from ..stochastic.process import Process
+from ..stochastic.replicates import REPLICATES
+from ..stochastic.result import StochasticResult
 from .age_check import ACCURACY, Confirmed, confirm
-from .api import adaptive, choose_integrator, rollout_with_status, simulate
+from .api import adaptive, choose_draws, choose_integrator, rollout_with_status, simulate
 from .result import simulated
 
 
@@ -31,7 +35,18 @@ class _Options(NamedTuple):
     with_plan: bool  # each scenario writes out its times and controls
 
 
-def _simulate_all(batch: Batch, policy: Any = None, pulses: Any = (), **options: Any) -> Result:
+def _simulate_all(
+    batch: Batch,
+    policy: Any = None,
+    pulses: Any = (),
+    stochastic: Any = None,
+    replicates: Any = REPLICATES,
+    seed: Any = 0,
+    **options: Any,
+) -> Result | StochasticResult:
+    if draws := choose_draws(stochastic, options.get("solver", "tsit5"), replicates, seed):
+        process = Process.of(batch.problem.model, stochastic, options.get("steps"))
+        return simulate_batch_by_chance(batch, process, policy, pulses, draws)
     run, code, *_ = simulate_confirmed(batch, policy, ACCURACY, pulses, **options)
     return simulated(batch.scenarios, run, code, batch.varied)
 

@@ -107,6 +107,18 @@ def _digamma(x: Scalar) -> Scalar:
     return b.convert(b.select(wide < 0.5, reflected, found), x.dtype)
 
 
+def threefry(key: Scalar, other_key: Scalar, x: Scalar, y: Scalar) -> tuple[Scalar, Scalar]:
+    """JAX's generator of random bits: Threefry-2x32, in 20 rounds."""
+    keys = (key, other_key, key ^ other_key ^ 0x1BD11BDA)
+    x, y = x + key, y + other_key
+    for k in range(1, 6):
+        for turn in (13, 15, 26, 6) if k % 2 else (17, 29, 16, 24):
+            x = x + y
+            y = ((y << turn) | (y >> 32 - turn)) ^ x
+        x, y = x + keys[k % 3], y + (keys[(k + 1) % 3] + k)
+    return x, y
+
+
 def _intrinsic(name: str) -> Callable[[Scalar], Scalar]:
     return lambda x: x.builder.intrinsic(name, x)
 
@@ -153,3 +165,4 @@ PARAMETERS = {
 }
 # About how many instructions each takes, where that is not one.
 COSTS = dict.fromkeys([*_IN_C.split(), "logistic", "digamma"], 30) | {"div": 8, "sqrt": 8}
+COSTS["threefry2x32"] = 80

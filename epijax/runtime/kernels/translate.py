@@ -102,7 +102,12 @@ class _Translator:
     def _apply(self, eqn: Any, operands: list[Array]) -> Array | list[Array]:
         name, outputs = eqn.primitive.name, [v.aval for v in eqn.outvars]
         if name in elementwise.RULES:
-            return self._elementwise(name, outputs[0], operands, eqn.params)
+            return self._elementwise(
+                name, elementwise.RULES[name], outputs[0], operands, eqn.params
+            )
+        if name == "threefry2x32":  # the builder shares what its two results have in common
+            words = (lambda *x: elementwise.threefry(*x)[0], lambda *x: elementwise.threefry(*x)[1])
+            return [self._elementwise(name, word, outputs[0], operands, {}) for word in words]
         if rule := array_rules.RULES.get(name) or reductions.RULES.get(name):
             return rule(self.memory, outputs[0], *operands, **eqn.params)
         if name in control_flow.RULES:
@@ -111,8 +116,10 @@ class _Translator:
             return self._call(eqn.params["slot"], outputs, operands)
         raise Unsupported(f"the primitive {name}")
 
-    def _elementwise(self, name: str, out: Any, operands: list[Array], parameters: Any) -> Array:
-        m, rule = self.memory, elementwise.RULES[name]
+    def _elementwise(
+        self, name: str, rule: Any, out: Any, operands: list[Array], parameters: Any
+    ) -> Array:
+        m = self.memory
         extra = [parameters[elementwise.PARAMETERS[name]]] if name in elementwise.PARAMETERS else []
         if name in ("mul", "pow") and any(x.dtype != out.dtype for x in operands):
             rule = functools.partial(_promoted, rule, out.dtype)

@@ -1,0 +1,1 @@
+"""The declared flows as a continuous-time Markov chain, in which each event moves one person."""
