@@ -7,22 +7,8 @@ import pytest
 import epijax as ej
 from epijax.analysis import reproduction_number
 from epijax.analysis.transmission import transmission
+from tests.helpers.flow_lines import declare
 from tests.helpers.paths import PROBLEMS
-
-
-def declare(flows, initial, **parameters):
-    """A problem from lines of `source > target: flux`. The flows are named f0, f1 and so on."""
-    named = {}
-    for k, line in enumerate(flows):
-        ends, flux = line.split(":")
-        named[f"f{k}"] = ej.Flow(
-            *(end.strip() or None for end in ends.split(">")), flux=flux.strip()
-        )
-    names = dict.fromkeys(c for flow in named.values() for c in (flow.source, flow.target) if c)
-    return ej.Problem(
-        compartments=list(names), flows=named, initial=initial, parameters=parameters, horizon=50
-    )
-
 
 SIR = ["S > I: 0.5 * S * I", "I > R: 0.2 * I"]
 START = {"S": 0.9, "I": 0.1}
