@@ -1,7 +1,7 @@
 """The flags that commands share, and how their text becomes values."""
 
 import math
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -44,6 +44,15 @@ Float32 = Annotated[
         show_default=False,
     ),
 ]
+Stochastic = Annotated[
+    Literal["exact", "binomial", "diffusion"] | None,
+    Parameter(help="Run the flows as random events, by this method. It needs head counts."),
+]
+Replicates = Annotated[
+    int | None, Parameter(help="How many runs to draw, with --stochastic (default 1000).")
+]
+# A command that takes `ScenarioFlags` has its --seed from there.
+Seed = Annotated[int | None, Parameter(help="The seed of the replicates (default 0).")]
 
 
 def set_up(float32: bool = False) -> None:
@@ -120,3 +129,19 @@ def optimizer_options(tolerance: float | None, starts: int | None) -> dict[str, 
         raise InputError(f"--tolerance: {tolerance:g} is not between 0 and 1. Try 1e-4.")
     given = {"tolerance": tolerance, "starts": starts}
     return {name: value for name, value in given.items() if value is not None}
+
+
+def chance_options(
+    stochastic: str | None, replicates: int | None, seed: int | None, shared_seed: bool = False
+) -> dict[str, Any]:
+    """The options of a run under chance that were given. A `shared_seed` has other uses too."""
+    given = {"stochastic": stochastic, "replicates": replicates, "seed": seed}
+    if stochastic is not None:
+        return {name: value for name, value in given.items() if value is not None}
+    for name in ("replicates",) if shared_seed else ("replicates", "seed"):
+        if given[name] is not None:
+            raise InputError(
+                f"--{name}: this is for runs under chance. Add --stochastic exact, binomial or "
+                "diffusion, or drop it."
+            )
+    return {}
