@@ -52,6 +52,7 @@ bench: $(BENCH_VENV)/.epijax-installed
 	$(BENCH) -m experiments.bench.optimization $(BATCHES)
 	$(BENCH) -m experiments.bench.tiers
 	$(BENCH) -m experiments.bench.regions
+	$(BENCH) -m experiments.bench.stochastic
 	$(BENCH) -m experiments.bench.startup
 	$(BENCH) -m experiments.bench.last_release
 	$(BENCH) -m experiments.scale_benchmark

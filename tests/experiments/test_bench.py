@@ -1,19 +1,24 @@
 """The benchmarks' peers solve the same problems as epijax, and as accurately as is claimed."""
 
 import functools
+import subprocess
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from experiments.bench import gradients, setups, simulation, svir
+from experiments.bench import gradients, setups, simulation, stochastic, svir
 from experiments.bench.cases import CASES, as_rows, with_impossible_caps
+from experiments.bench.outbreaks import BETA, GAMMA, OUTBREAKS
 from experiments.bench.race import Contender, print_times, race
 from experiments.bench.report import break_even
 from experiments.bench.scipy_loop import ScipyLoop
 from experiments.bench.shooting import Shooting
+from experiments.bench.stochastic_peers import Rebop
 from experiments.judge import Ipopt, replay
+from experiments.judge.master_equation import chi_squared, final_size
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 COLUMNS = svir.CASE.scenarios(70)  # more than one block of lanes, and not a whole number of them
@@ -121,3 +126,34 @@ def test_missing_peers_are_skipped_and_scaled_times_are_marked(monkeypatch, caps
 )
 def test_break_even(own, peer, expected):
     assert break_even(own, peer) == expected
+
+
+@pytest.mark.parametrize("peer", ["rebop", slow("numba")])
+def test_exact_peers_have_the_final_sizes_of_the_judge(peer):
+    outbreak = OUTBREAKS["village"]._replace(people=(30,), infectious=(2,))
+    if peer == "rebop":
+        pytest.importorskip("rebop")
+        counts = Rebop(outbreak, core=True).run(0, 5000)
+    else:
+        counts = stochastic.with_numba(outbreak, True, None)({"replicate": range(5000)})()
+    assert np.all(counts[..., 0] == outbreak.initial) and np.all(counts.sum(1) == 30)
+    assert chi_squared(28 - counts[:, 0, 0, -1], final_size(28, 2, BETA, GAMMA)) > 1e-3
+
+
+def test_stochastic_peers_that_are_not_installed_are_skipped(monkeypatch, capsys):
+    field = {}
+    for method, peer in zip(stochastic.METHODS, ["rebop", "epydemix"], strict=True):
+        monkeypatch.setitem(sys.modules, peer, None)
+        field |= stochastic.contenders(OUTBREAKS["village"], method, [peer])
+    peers = {name: field[name] for name in field if not name.startswith("epijax")}
+    assert not race(peers, {"replicate": np.arange(2)}, [2], 1, ExitStack())
+    assert capsys.readouterr().out.count("it is not installed") == len(peers) == 4
+
+
+@pytest.mark.slow
+def test_the_stochastic_benchmark_runs():
+    command = [sys.executable, "-m", stochastic.__name__, "--quick", "--cases", "groups"]
+    told = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2])
+    exact, binomial, memory = told.split("###")[1:]
+    assert "| ok |" in exact and "**" not in exact and "| ok |" in binomial
+    assert memory.count(" MB") == 2
