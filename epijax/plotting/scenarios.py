@@ -37,29 +37,10 @@ def fan(
     Only the scenarios that succeeded count. Compartments are summed over any groups, and a control
     that each group has is drawn as one median for each group.
     """
-    model = result.problem.model
-    if not all(0 < coverage <= 1 for coverage in np.atleast_1d(bands)):
-        raise InputError(f"bands: expected fractions from 0 to 1, as in (0.5, 0.9), not {bands!r}.")
     if not np.any(result.ok):
         return Page([Axes.set_axis_off], f"No scenario to show. {_left_out(result)}", alarm=True)
     runs = result[np.asarray(result.ok)]
-    chart = _FanChart(runs, sorted(np.atleast_1d(bands), reverse=True))
-    base, controls = model.base, tidy_controls(runs)
-    chosen = [names] if isinstance(names, str) else names or (*base.compartments, *base.controls)
-    chosen = [*chosen, *(() if names else model.decisions[:_MOST_DECISIONS])]
-    own = stacked(model, controls)
-    panels: list[Panel] = [
-        partial(chart.medians, name, own[name])
-        if name in own
-        else partial(_draw_histogram, name, runs.decisions[name])
-        if name in model.decisions
-        else partial(chart.series, name, controls.get(name, runs.trajectory[name]))
-        for name in chosen
-    ]
-    if not names:
-        panels += [
-            partial(chart.constraint, c) for c in shown_constraints(runs) if c.kind == "path"
-        ]
+    panels = fan_panels(runs, names, bands)
     which = "All" if len(runs) == len(result) else f"{len(runs):,} of"
     notes = [f"{which} {len(result):,} scenarios.", _left_out(result)]
     if not is_optimized(runs) and (count := np.sum(runs.max_violation > TOLERANCE)):
@@ -69,7 +50,34 @@ def fan(
     return Page(panels, " ".join(filter(None, notes)), dated=runs.problem)
 
 
-def _draw_histogram(name: str, values: Any, axes: Axes) -> None:
+def fan_panels(
+    runs: Result, names: Sequence[str] | None, bands: Sequence[float], paths: int = 0
+) -> list[Panel]:
+    """Those of `fan`, for runs that all succeeded. The first few `paths` are drawn too."""
+    model = runs.problem.model
+    if not all(0 < coverage <= 1 for coverage in np.atleast_1d(bands)):
+        raise InputError(f"bands: expected fractions from 0 to 1, as in (0.5, 0.9), not {bands!r}.")
+    chart = _FanChart(runs, sorted(np.atleast_1d(bands), reverse=True), paths)
+    base, controls = model.base, tidy_controls(runs)
+    chosen = [names] if isinstance(names, str) else names or (*base.compartments, *base.controls)
+    chosen = [*chosen, *(() if names else model.decisions[:_MOST_DECISIONS])]
+    own = stacked(model, controls)
+    panels: list[Panel] = [
+        partial(chart.medians, name, own[name])
+        if name in own
+        else partial(draw_histogram, f"decision {name}", "scenarios", runs.decisions[name])
+        if name in model.decisions
+        else partial(chart.series, name, controls.get(name, runs.trajectory[name]))
+        for name in chosen
+    ]
+    if not names:
+        panels += [
+            partial(chart.constraint, c) for c in shown_constraints(runs) if c.kind == "path"
+        ]
+    return panels
+
+
+def draw_histogram(title: str, counted: str, values: Any, axes: Axes) -> None:
     # Without a least width, round-off would be spread over the panel.
     spare = max(0.01 * np.max(np.abs(values)) - np.ptp(values), 0) / 2
     span = (np.min(values) - spare, np.max(values) + spare)
@@ -77,8 +85,8 @@ def _draw_histogram(name: str, values: Any, axes: Axes) -> None:
     axes.hist(values, bins, range=span, color=page.GREEN, rwidth=0.9)
     axes.locator_params(axis="y", integer=True)
     axes.locator_params(axis="x", nbins=4)
-    axes.set_ylabel("scenarios", size=8)
-    page.set_title(axes, f"decision {name}")
+    axes.set_ylabel(counted, size=8)
+    page.set_title(axes, title)
 
 
 def _left_out(result: Result) -> str:
@@ -90,8 +98,8 @@ def _left_out(result: Result) -> str:
 class _FanChart:
     """Draws quantiles over the scenarios, on one set of times."""
 
-    def __init__(self, runs: Result, bands: Sequence[float]) -> None:
-        self._runs, self._bands = runs, bands
+    def __init__(self, runs: Result, bands: Sequence[float], paths: int) -> None:
+        self._runs, self._bands, self._paths = runs, bands, paths
         shared = shared_time(runs.trajectory.time)
         self._aligned = shared is not None
         end = float(np.max(runs.trajectory.time))
@@ -155,8 +163,13 @@ class _FanChart:
             label = "all scenarios" if coverage == 1 else f"middle {100 * coverage:g}%"
             look: dict[str, Any] = {"facecolor": tint, "linewidth": 0, "step": step, "gid": label}
             axes.fill_between(time, quantiles[2 * k + 1], quantiles[2 * k + 2], **look)
+        shown = self._on_one_grid(values, held)[: self._paths]
+        for path in shown:
+            axes.plot(
+                time, path, color=page.GREY, linewidth=0.5, drawstyle=style, gid="single runs"
+            )
         page.time_axis(axes, time)
-        return quantiles
+        return np.vstack([quantiles, shown])
 
     def _on_one_grid(self, values: np.ndarray, held: bool) -> np.ndarray:
         """`values` at the chart's times, and NaN after a scenario's end."""

@@ -17,6 +17,7 @@ from ..model.problem import Problem
 from ..results.base import PytreeResult, concrete, is_batch, swept, varied
 from ..results.dataset import ROWS, Variable, Variables, as_dataset, summary_variables
 from ..results.export import table_by_scenario
+from ..results.result import Result
 from ..results.trajectory import Trajectory, series_values, shared_time
 from .messages import explain_replicates
 from .outputs import ESTIMATES, ReplicateOutputs, labels_for
@@ -208,8 +209,14 @@ class StochasticResult(PytreeResult):
         return as_dataset(found, intervals=result.problem.intervals, method=self._process.method)
 
     def plot(self, kind: str | None = None, **options: Any) -> "Figure":
-        """Draw the quantile fans of the series, and the distribution of the cost."""
-        from ..plotting.replicates import plot_replicates
+        """Draw the replicates of one scenario.
+
+        Args:
+            kind: "fan" (the default) has the quantiles of each series, and then what "costs" has:
+                the distribution of the cost, and the probability of extinction by each time.
+            **options: Those of `Result.plot` for a fan, and `paths`, how many single runs to draw.
+        """
+        from ..plotting.kinds import plot_replicates
 
         return plot_replicates(self, kind, **options)
 
@@ -226,6 +233,11 @@ def detail_of(result: StochasticResult) -> Detail:
     if result._each is None:
         return Detail.SUMMARIES
     return Detail.SERIES if result._each.has_series else Detail.NUMBERS
+
+
+def as_runs(result: StochasticResult) -> Result:
+    """The replicates of one scenario, as if they were the scenarios of a sweep."""
+    return Result(*result._by_replicate(), status_code(replicates_of(result).fault))
 
 
 def replicates_of(result: StochasticResult) -> Replicate:
