@@ -1,12 +1,13 @@
-"""The one check of arguments that count something."""
+"""Checks of arguments that count something, or choose among names."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from .configuration import is_traced
-from .errors import InputError
+from .errors import InputError, suggest
 
 
 def check_int(key: str, given: Any, least: int, most: float = math.inf) -> int:
@@ -25,3 +26,15 @@ def is_number(value: Any) -> bool:
         return isinstance(value, float) or abs(value) < 10**300
     dtype = getattr(value, "dtype", None)
     return dtype is not None and value.shape == () and np.dtype(dtype).kind in "fiu"
+
+
+def some_of(key: str, given: Any, known: Iterable[str]) -> tuple[str, ...]:
+    """One or more of the `known` names, in their order."""
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple | set) or not names:
+        raise InputError(f"{key}: expected a list of one or more names, not {given!r}.")
+    choices = list(known)
+    for name in names:
+        if name not in choices:
+            raise InputError(f"{key}: {name!r} cannot be used here. {suggest(name, choices)}")
+    return tuple(name for name in choices if name in names)

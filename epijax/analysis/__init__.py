@@ -3,7 +3,6 @@
 reproduction      R0, R(t) and the growth rate, from the next two modules
 next_generation   the disease-free state and the next-generation matrix, without ages
 renewal           the same with an age of infection, and every growth rate
-transmission      which compartments are infected, and which flows are new infections
 outbreak          the probability of a major outbreak, from the next module
 branching         the branching process of the flows, while few are infected
 age_distribution  the density over age, and the error of the age grid

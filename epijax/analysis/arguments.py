@@ -1,6 +1,6 @@
 """From values given by name to tuples in the model's order."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,15 +52,3 @@ def constant_controls(problem: Problem, controls: Named | None) -> Scalars:
         each = {own: value for name, value in controls.items() for own in model.pieces_of(name)}
         controls = each | {name: controls[name] for name in controls if name in each}
     return in_order("controls", controls, model.controls, model.setting("rest", problem.parameters))
-
-
-def some_of(key: str, given: Any, known: Iterable[str]) -> tuple[str, ...]:
-    """One or more of the `known` names, in their order."""
-    names = [given] if isinstance(given, str) else given
-    if not isinstance(names, list | tuple | set) or not names:
-        raise InputError(f"{key}: expected a list of one or more names, not {given!r}.")
-    choices = list(known)
-    for name in names:
-        if name not in choices:
-            raise InputError(f"{key}: {name!r} cannot be used here. {suggest(name, choices)}")
-    return tuple(name for name in choices if name in names)

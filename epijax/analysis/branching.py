@@ -12,7 +12,6 @@ for q = 1 - p, which would lose the digits of a small p.
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -22,14 +21,13 @@ from jax import Array, lax
 
 from ..configuration import rounding
 from ..model.model import Model, Parameters, Scalars
-from ..model.specs import FlowSpec
-from ..model.structured.layout import Structure
+from ..model.specs import cause_of
 from .renewal import Renewal
 
 _MOST_STEPS = 200  # near the threshold, each of Newton's steps only halves p
 
 
-class Event(NamedTuple):
+class InfectionEvent(NamedTuple):
     """A flow with its counters, as the infected see it."""
 
     flow: str
@@ -37,17 +35,11 @@ class Event(NamedTuple):
     enters: tuple[str, ...]
 
 
-def events_of(model: Model, infected: tuple[str, ...]) -> list[Event]:
+def infection_events(model: Model, infected: tuple[str, ...]) -> list[InfectionEvent]:
     """The events that change the number in an infected compartment."""
-    flows = {flow.name: flow for flow in model.flows}
-
-    def cause(flow: FlowSpec) -> FlowSpec:
-        text = str(flow.rate).strip()
-        is_counter = not flow.source and text in flows and flow.rate.names == (text,)
-        return cause(flows[text]) if is_counter else flow
-
+    cause = functools.partial(cause_of, flows=model.flows)
     found = [
-        Event(
+        InfectionEvent(
             flow.name,
             flow.source if flow.source in infected else None,
             tuple(f.target or "" for f in model.flows if f.target in infected and cause(f) == flow),
@@ -63,7 +55,7 @@ def either(a: Array, b: Array) -> Array:
     return a + b * (1 - a)
 
 
-class Process(NamedTuple):
+class BranchingProcess(NamedTuple):
     """The arrays of a branching process. Events and types run over groups, which vary fastest."""
 
     rates: Array  # by event and type
@@ -90,11 +82,13 @@ class Process(NamedTuple):
         return new @ moving - moving.sum(0) * p + (new @ staying) * (1 - p) + self.travel @ p
 
 
-def linearised(system: Renewal, parameters: Parameters, x: Array, controls: Scalars) -> Process:
+def linearised(
+    system: Renewal, parameters: Parameters, x: Array, controls: Scalars
+) -> BranchingProcess:
     """The process at the state `x`, in which nobody is infected."""
     structure, infected = system.model.structure, system.split.infected
-    events, places = events_of(structure.base, infected), system.places(infected)
-    shares = np.array(structure.shares or [1.0])
+    events, places = infection_events(structure.base, infected), system.places(infected)
+    shares, travel = np.array(structure.shares or [1.0]), structure.travel
 
     def fluxes(people: Array) -> Array:
         scope = system.scope(parameters, 0.0, x.at[places].set(people), controls)
@@ -117,32 +111,21 @@ def linearised(system: Renewal, parameters: Parameters, x: Array, controls: Scal
     for row, event in zip(enters, events, strict=True):
         for k, name in enumerate(event.enters):
             row[:, k] = types[name]
-    return Process(
+    return BranchingProcess(
         rates,
         fluxes(jnp.zeros(len(places))),
         jnp.asarray(leaves > 0),
         jnp.asarray(enters.reshape(len(leaves), -1)),
-        jnp.kron(jnp.eye(len(infected)), _travel(structure)),
+        jnp.kron(jnp.eye(len(infected)), travel - np.diag(travel.sum(1))),
     )
 
 
-def _travel(structure: Structure) -> Array:
-    """The rates from the row's group to the column's, in rows that sum to 0."""
-    groups = jnp.eye(math.prod(structure.shape))
-    moves = jnp.zeros_like(groups)
-    for axis, strata in enumerate(structure.strata):
-        if strata.travel:
-            rates = np.array(strata.travel)
-            moves += structure.along(axis, rates.T - np.diag(rates.sum(1)), groups)
-    return moves
-
-
-def mean_growth(process: Process) -> Array:
+def mean_growth(process: BranchingProcess) -> Array:
     """The matrix by which the expected numbers change: the transpose of F - V."""
     return jax.jacfwd(process.balance)(jnp.zeros(len(process.travel)))
 
 
-def survival(process: Process) -> Array:
+def survival(process: BranchingProcess) -> Array:
     """For one person of each type, the probability that their line never dies out.
 
     Newton's method falls from p = 1 to the largest solution, once the types that are sure to die
@@ -151,7 +134,7 @@ def survival(process: Process) -> Array:
     fixed = lax.stop_gradient(process)
     alive = _can_survive(fixed)
 
-    def step(process: Process, p: Array) -> Array:
+    def step(process: BranchingProcess, p: Array) -> Array:
         slope = jnp.where(alive & alive[:, None], jax.jacfwd(process.balance)(p), jnp.eye(len(p)))
         return jnp.where(alive, p - jnp.linalg.solve(slope, alive * process.balance(p)), 0)
 
@@ -166,7 +149,7 @@ def survival(process: Process) -> Array:
     return jnp.where(count < _MOST_STEPS, jnp.where(p > 1, 1, jnp.where(p < 0, 0, p)), jnp.nan)
 
 
-def _can_survive(process: Process) -> Array:
+def _can_survive(process: BranchingProcess) -> Array:
     """The types that lead to a class of types which, on average, more than replaces itself."""
     growth, identity = mean_growth(process), jnp.eye(len(process.travel))
     leads_to = (growth > 0) | (identity > 0)

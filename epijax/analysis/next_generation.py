@@ -18,7 +18,7 @@ from ..configuration import is_double, rounding
 from ..errors import InputError
 from ..model.model import Model, Parameters, Scalars
 from ..model.problem import Problem, is_valid
-from .transmission import Transmission
+from ..model.transmission import Transmission
 
 
 def involved(model: Model, infected: tuple[str, ...]) -> set[str]:

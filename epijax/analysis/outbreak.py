@@ -14,11 +14,11 @@ from ..configuration import is_traced, rounding
 from ..errors import InputError, suggest
 from ..model.model import Model, Parameters, Scalars, base_name
 from ..model.problem import Problem, as_floats, check_problem, is_valid
+from ..model.transmission import Transmission, transmission_of
 from .arguments import Named, constant_controls, in_order, number
-from .branching import any_survives, either, events_of, linearised, mean_growth, survival
+from .branching import any_survives, either, infection_events, linearised, mean_growth, survival
 from .next_generation import involved, without_infected
 from .renewal import Renewal, renewal
-from .transmission import Transmission, transmission_of
 
 _NOTABLE_DRIFT = 0.02  # in the probability
 _SIMULATE = 'count the outbreaks among the replicates of simulate(problem, stochastic="exact")'
@@ -218,7 +218,7 @@ def _evaluate(
 
 
 def _check_events(system: Renewal, faults: dict[str, Array], value: Array) -> None:
-    events = events_of(system.model.structure.base, system.split.infected)
+    events = infection_events(system.model.structure.base, system.split.infected)
     for kind, complaint in _FAULTS.items():
         for k in np.flatnonzero(np.reshape(faults[kind], (len(events), -1)).any(1)):
             raise InputError(f"flows.{events[k].flow}: {complaint}")

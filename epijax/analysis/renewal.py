@@ -32,9 +32,9 @@ from ..model.specs import FlowSpec
 from ..model.structured.layout import Structure
 from ..model.structured.model import StructuredModel, group_scope, structure_of
 from ..model.structured.scope import GroupScope
+from ..model.transmission import Transmission, transmission
 from .arguments import Named, constant_controls, number
 from .next_generation import check_number, involved, scaled_to_flux, spectral_radius, steady_state
-from .transmission import Transmission, transmission
 
 _OUTSIDE = "~outside"  # stands for the source of infections that come from no compartment
 _structured = functools.lru_cache(maxsize=128)(StructuredModel.of)

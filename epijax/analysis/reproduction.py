@@ -14,11 +14,11 @@ from ..errors import InputError
 from ..model.formula import FormulaLike
 from ..model.model import Parameters, Scalars
 from ..model.problem import Problem, as_floats, check_problem
+from ..model.transmission import Transmission, transmission_of
 from ..results.result import Result, rollout_of
 from . import renewal
 from .arguments import Named, constant_controls, in_order
 from .next_generation import check_number, evaluate, involved, number_at
-from .transmission import Transmission, transmission_of
 
 
 def reproduction_number(

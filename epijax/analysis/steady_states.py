@@ -22,12 +22,13 @@ import optimistix as optx
 import scipy.linalg
 from jax import Array
 
+from ..checks import some_of
 from ..configuration import is_staging, is_traced
 from ..errors import InputError
 from ..model.model import Model, Parameters, Scalars
 from ..model.problem import Problem, as_floats, check_problem
-from .arguments import Named, constant_controls, some_of
-from .transmission import transmission
+from ..model.transmission import transmission
+from .arguments import Named, constant_controls
 
 Stability = Literal["stable", "unstable", "neutral"]
 _STARTS = 64  # on each face; empirical

@@ -1,5 +1,6 @@
 """The checked parts of a model: its flows, controls, decisions, costs and constraints."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,18 @@ class FlowSpec(NamedTuple):
     target: str | None
     rate: Formula
     per_capita: bool
+
+
+def cause_of(flow: FlowSpec, flows: Sequence[FlowSpec]) -> FlowSpec:
+    """The flow whose events are this one's under chance: itself, unless it only counts another.
+
+    A counter comes from nowhere, and its flux is the other's name.
+    """
+    for other in flows:
+        is_named = flow.rate.names == (other.name,) and str(flow.rate).strip() == other.name
+        if flow.source is None and is_named:
+            return cause_of(other, flows)
+    return flow
 
 
 class ControlSpec(NamedTuple):

@@ -19,7 +19,7 @@ from ..model.switches import bind
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # Monotone in each operand, in directions that may differ, so their extremes are at corners.
-_BY_CORNERS = ("sub", "mul", "div", "pow", "lt", "le", "gt", "ge", "eq", "ne")
+_BY_CORNERS = ("sub", "mul", "div", "pow", "atan2", "lt", "le", "gt", "ge", "eq", "ne")
 _LEAST_AT_ZERO = ("abs", "square", "integer_pow", "cosh")
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "convert_element_type", "copy"}
 _LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice"}
@@ -126,8 +126,12 @@ def _widened(name: str, found: Range, operands: list[Range], function: Any) -> R
     if name in (*_LEAST_AT_ZERO, "pow"):
         nearest_zero = jnp.clip(jnp.zeros_like(low), low, high)
         return _hull(*found, function(nearest_zero, *(x.low for x in operands[1:])))
-    if name == "div":
-        has_pole = (operands[1].low < 0) & (operands[1].high > 0)
+    if name in ("div", "tan"):
+        has_pole = (
+            (operands[1].low < 0) & (operands[1].high > 0)
+            if name == "div"
+            else jnp.round(low / math.pi) != jnp.round(high / math.pi)
+        )
         lowest = jnp.where(has_pole, -jnp.inf, found.low)
         return Range(lowest, jnp.where(has_pole, jnp.inf, found.high))
     return found

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,23 +9,19 @@ from jax import Array
 
 from ..errors import InputError
 from ..model.model import Model, Scope
-from ..model.specs import FlowSpec
+from ..model.specs import cause_of
 from ..model.structured.model import group_scope, structure_of
 
 
 class Events:
-    """Each flow in each group, and then each journey between groups, as one vector.
-
-    A flow from nowhere whose flux is the name of another flow is no event of its own. It happens
-    when the other does, so that it can count it.
-    """
+    """Each flow in each group but for counters, and then each journey between groups."""
 
     def __init__(self, model: Model) -> None:
         _refuse_without_events(model.base, bool(model.age_grids))
         self._structure = structure = structure_of(model)
         self._shares = np.array(structure.shares or [1.0])
         base, groups = structure.base, len(self._shares)
-        leaders = {flow.name: _leader(flow, base.flows).name for flow in base.flows}
+        leaders = {flow.name: cause_of(flow, base.flows).name for flow in base.flows}
         self._flows = [name for name, leader in leaders.items() if name == leader]
         self.size = size = len(model.compartments)
 
@@ -36,12 +31,12 @@ class Events:
             return base.compartments.index(compartment) * groups + np.arange(groups)
 
         own = [flow for flow in base.flows if flow.name in self._flows]
-        origins, ends, rates = _journeys(structure)
+        origins, ends = np.nonzero(travel := structure.travel)
         moving = [places(name) for name in base.compartments]
         # An index of `size` stands for the world outside.
         self.sources = np.hstack([*(places(f.source) for f in own), *(x[origins] for x in moving)])
         self.targets = np.hstack([*(places(f.target) for f in own), *(x[ends] for x in moving)])
-        self._travel = np.tile(rates, len(moving))
+        self._travel = np.tile(travel[origins, ends], len(moving))
         self.count = len(self.sources)
         self.names = [piece for name in self._flows for piece in structure.by_group(name)]
         self.names += ["travel"] * len(self._travel)
@@ -108,29 +103,6 @@ events_of = functools.lru_cache(maxsize=64)(Events)
 
 def padded(values: Array, last: float) -> Array:
     return jnp.concatenate([values, jnp.full(1, last, values.dtype)])
-
-
-def _leader(flow: FlowSpec, flows: Sequence[FlowSpec]) -> FlowSpec:
-    """The flow whose events are this one's."""
-    for other in flows:
-        is_named = flow.rate.names == (other.name,) and str(flow.rate).strip() == other.name
-        if flow.source is None and is_named:
-            return _leader(other, flows)
-    return flow
-
-
-def _journeys(structure: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The group that each journey leaves, the one that it reaches, and its rate per capita."""
-    rates = np.zeros((len(structure.groups),) * 2)
-    for axis, strata in enumerate(structure.strata):
-        if strata.travel:
-            each = (
-                strata.travel if k == axis else np.eye(n) for k, n in enumerate(structure.sizes)
-            )
-            rates += functools.reduce(np.kron, map(np.array, each))
-    np.fill_diagonal(rates, 0)
-    origins, ends = np.nonzero(rates)
-    return origins, ends, rates[origins, ends]
 
 
 def _refuse_without_events(base: Model, has_ages: bool) -> None:

@@ -49,7 +49,7 @@ def advance_exactly(key: Array, limit: int, field: Propensities, before: Path) -
             ahead = jnp.minimum(elapsed + width, length)
             speeds, may = field.look_ahead(elapsed, ahead, people, _VARIATION)
             end = jnp.where(may, ahead, elapsed)
-        waits = jnp.maximum(clocks.left, 1e-30) / speeds
+        waits = jnp.where(speeds > 0, jnp.maximum(clocks.left, 0) / speeds, jnp.inf)
         kind, wait = lax.argmin(waits, 0, np.int32), jnp.min(waits)
         rings = wait < end - elapsed
         span, later = jnp.where(rings, wait, end - elapsed), jnp.where(rings, elapsed + wait, end)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..integrate.step import time_margin
+from ..model.model import Model
 from ..runtime.trees import vector
 from .events import Events, padded
 from .propensities import VARIATION, Fault, Path, Propensities
@@ -43,6 +44,11 @@ class Leaps(NamedTuple):
         return jnp.any(self.strain > _COARSE_SHARE * jnp.maximum(self.expected, 1))
 
 
+def fineness(model: Model) -> int:
+    """A step runs past a threshold on the state, so a model that has one takes shorter steps."""
+    return 8 if model.jump_inputs(*model.base.compartments) else 1
+
+
 def usual_steps(at_rest: Propensities, people: Array) -> Array:
     """For each interval, from the quickest exit. A power of two, so that like scenarios agree."""
     people = jnp.maximum(people, 1)
@@ -71,7 +77,9 @@ def advance_binomially(
         end = jnp.where((end < length - slack) & ~is_still, end, length)
         if adapts:
             pace = jnp.max(rates / events.smaller_end(people))
-            parts = jnp.ceil((end - elapsed) * pace / _LARGEST_SHARE)
+            parts = jnp.ceil(
+                (end - elapsed) * pace * fineness(field.interval.model) / _LARGEST_SHARE
+            )
             end = jnp.where(parts > 1, elapsed + (end - elapsed) / parts, end)
         if field.is_timed:
             ahead = jnp.minimum(elapsed + width, end)
@@ -79,10 +87,12 @@ def advance_binomially(
             width = jnp.where(may, jnp.minimum(2 * width, length), (ahead - elapsed) / 2)
             end = jnp.where(may, ahead, elapsed)
         span, middle = end - elapsed, (elapsed + end) / 2
-        halfway = _halfway(people, events.change(rates) * span)
-        means = jnp.fmax(field.rates(middle, halfway), 0) * span
         streams = events.risks.astype(np.uint32) + taken * np.uint32(events.count + 1)
-        counts = _competing(events, uniforms(key, streams, cell)[0], means, people)
+        chances, spare = uniforms(key, streams, cell)
+        # Rounded at random, since a part of a person could be on the wrong side of a threshold.
+        halfway = jnp.floor(_halfway(people, events.change(rates) * span) + spare[0, 0])
+        means = jnp.fmax(field.rates(middle, halfway), 0) * span
+        counts = _competing(events, chances, means, people)
         path = path._replace(memory=leaps._replace(cell=cell, taken=taken + (span > 0)))
         return (
             end,

@@ -20,10 +20,11 @@ from ..model.policy import Schedule
 from ..model.problem import Problem, is_valid, with_decisions
 from ..model.pulses import pulse_requirements, with_pulse_term
 from ..model.stacked import packed_initial, setting_vector
+from ..model.transmission import transmission
 from ..runtime.trees import parts_like, vector
 from .events import events_of
 from .exact import Clocks, advance_exactly
-from .leaps import Leaps, advance_binomially, advance_by_diffusion, usual_steps
+from .leaps import Leaps, advance_binomially, advance_by_diffusion, fineness, usual_steps
 from .propensities import Fault, Path, Propensities, by_piece
 from .random import PULSE_STREAM, START_STREAM, binomial_quantile, normal, uniforms
 
@@ -54,7 +55,7 @@ class Process:
         return cls(method, None if steps is None else check_int("steps", steps, 1, MAX_STEPS))  # type: ignore[arg-type]
 
     def diffusion_steps(self, problem: Problem) -> int:
-        least = max(_DIFFUSION_STEPS, 2 * len(problem.model.input_times))
+        least = max(_DIFFUSION_STEPS * fineness(problem.model), 2 * len(problem.model.input_times))
         return self.steps or -(-least // problem.intervals)
 
 
@@ -197,8 +198,6 @@ def _pulse_by_chance(
 @functools.lru_cache(maxsize=64)
 def infected_places(model: Model) -> np.ndarray:
     """Which compartments are infected. None is, if no flow is plainly one of new infections."""
-    from ..analysis.transmission import transmission
-
     try:
         infected = transmission(model.base).infected
     except InputError:

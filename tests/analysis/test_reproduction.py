@@ -6,7 +6,7 @@ import pytest
 
 import epijax as ej
 from epijax.analysis import reproduction_number
-from epijax.analysis.transmission import transmission
+from epijax.model.transmission import transmission
 from tests.helpers.flow_lines import declare
 from tests.helpers.paths import PROBLEMS
 

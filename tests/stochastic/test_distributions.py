@@ -69,6 +69,7 @@ IN_TIME = {
         lambda t, x: 300 * np.exp(-(((t - 2.7) / 0.01) ** 2)),
         (2.65, 2.7, 2.75),
     ),
+    "threshold": ("where(I > 2, 0.2, 3)", lambda t, x: np.where(x[1] > 2, 0.2, 3), ()),
     "moving threshold": (
         "where(I > t / 2, 0.2, 2)",
         lambda t, x: np.where(x[1] > t / 2, 0.2, 2),

@@ -35,7 +35,7 @@ FUNCTIONS = [
     lambda t: jnp.array([[1.0, -2], [3, 4]]) @ jnp.stack([jnp.sin(t), -t]),
     lambda t: jnp.where(jnp.sin(t) > 0.5, t % 0.7, jnp.floor(t)),
     lambda t: jnp.arctan2(t - 2, 1 + jnp.sin(t) ** 2) + jnp.tan(t),
-    lambda t: jnp.prod(jnp.stack([t - 1, 2 - t, t - 3])),
+    lambda t: (t - 1) * (2 - t) / (t - 3),
 ]
 
 

@@ -126,6 +126,16 @@ class Structure:
     def has_travel(self) -> bool:
         return any(own.travel for own in self.strata)
 
+    @property
+    def travel(self) -> np.ndarray:
+        """The rates per capita between all groups, from the row's to the column's."""
+        rates = np.zeros((math.prod(self.shape),) * 2)
+        for axis, strata in enumerate(self.strata):
+            if strata.travel:
+                each = (strata.travel if k == axis else np.eye(n) for k, n in enumerate(self.sizes))
+                rates += functools.reduce(np.kron, map(np.array, each))
+        return rates - np.diag(np.diag(rates))
+
     @functools.cached_property
     def counted(self) -> set[str]:
         """The names that count people, of which a group has its share."""

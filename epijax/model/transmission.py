@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..checks import some_of
 from ..configuration import rounding
 from ..errors import InputError
-from ..model.convert import as_formula
-from ..model.expression import parse
-from ..model.formula import Formula
-from ..model.model import Model, Scope
-from ..model.specs import FlowSpec
-from ..model.structured.model import lifted, structure_of
-from .arguments import some_of
+from .convert import as_formula
+from .expression import parse
+from .formula import Formula
+from .model import Model, Scope
+from .specs import FlowSpec
+from .structured.model import lifted, structure_of
 
 Edges = set[tuple[str, str]]
 _SAMPLES = 32
