@@ -2,13 +2,14 @@ VENV ?= .venv
 PYTHON ?= python3
 VERSIONS ?= .venv-versions
 
+COMMA := ,
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.epijax-installed
 PIP_INSTALL := pip install --disable-pip-version-check
 JAX := $(shell sed -n 's/^jax==//p' constraints.txt)
-# With an NVIDIA card, the benchmarks run in an environment that has CUDA. GPU=0 keeps to the CPU.
+# The benchmarks have an environment of their own, with CUDA if there is a card. GPU=0 keeps to the CPU.
 GPU ?= $(shell nvidia-smi -L 2>/dev/null | grep -c '^GPU')
-BENCH_VENV := $(if $(filter-out 0,$(GPU)),$(VERSIONS)/cuda,$(VENV))
+BENCH_VENV := $(if $(filter-out 0,$(GPU)),$(VERSIONS)/cuda,$(VERSIONS)/bench)
 # Some benchmarks keep two processes alive, so neither may reserve most of the card.
 BENCH := XLA_PYTHON_CLIENT_PREALLOCATE=false $(BENCH_VENV)/bin/python
 BATCHES := $(if $(filter-out 0,$(GPU)),--batches 1 100 10000 65536)
@@ -95,9 +96,9 @@ $(VERSIONS)/oldest/.epijax-installed: pyproject.toml
 	$(@D)/bin/python -m $(PIP_INSTALL) -c $(@D)/constraints.txt -e ".[dev]"
 	touch $@
 
-$(VERSIONS)/cuda/.epijax-installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv --clear $(@D)
-	$(@D)/bin/python -m $(PIP_INSTALL) -q -c constraints.txt -e ".[bench,cuda]"
+$(BENCH_VENV)/.epijax-installed: pyproject.toml constraints.txt
+	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m $(PIP_INSTALL) -q -c constraints.txt -e ".[peers$(if $(filter-out 0,$(GPU)),$(COMMA)cuda)]"
 	touch $@
 
 # XLA's compiler for GPUs and NVIDIA's assembler, without the libraries that only a card needs.

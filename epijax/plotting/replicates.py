@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -57,12 +58,12 @@ def _outcome_panels(result: StochasticResult) -> list[Panel]:
     return panels
 
 
-def _draw_costs(title: str, costs: np.ndarray, axes: Axes) -> None:
+def _draw_costs(title: str, costs: Any, axes: Axes) -> None:
     draw_histogram(title, "replicates", costs, axes)
     axes.set_xlabel("cost", size=8)
 
 
-def _draw_extinction(times: np.ndarray, horizon: float, axes: Axes) -> None:
+def _draw_extinction(times: Any, horizon: float, axes: Axes) -> None:
     time = np.unique([0, *times[np.isfinite(times)], horizon])
     shares = np.searchsorted(np.sort(times), time, side="right") / len(times)
     axes.plot(time, shares, color=page.BLUE, drawstyle="steps-post")

@@ -1,5 +1,6 @@
 """`simulate` under chance: the checks of its options, for one scenario and for a sweep's."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -100,8 +101,8 @@ def _guard_derivatives(
     def some(named: dict[str, Any]) -> dict[str, Any]:
         return {k: guarded(x) if base_name(k) in dates else x for k, x in named.items()}
 
-    own = Schedule(**vars(schedule) | {"time": guarded(schedule.time)})
-    own = Schedule(**vars(own) | {k: some(getattr(own, k)) for k in ("values", "decisions")})
+    named: Any = {"values": some(schedule.values), "decisions": some(schedule.decisions)}
+    own = dataclasses.replace(schedule, time=guarded(schedule.time), **named)
     return with_fields(problem, parameters=some(dict(problem.parameters))), own
 
 

@@ -162,7 +162,7 @@ def _judged(
     return last.failing(~valid, Fault.INPUT)
 
 
-def in_whole_people(model: Model, first: Array) -> Array:
+def in_whole_people(model: Model, first: Any) -> Array:
     """Whether a state counts people: no compartment holds part of one, nor all just one."""
     totals, slack = first.reshape(len(model.base.compartments), -1).sum(1), rounding() ** 0.5
     is_part = jnp.any((totals > 1e-30) & (totals < 1 - slack))

@@ -174,7 +174,7 @@ class StochasticResult(PytreeResult):
         """The summaries under the names of `outputs.SUMMARIES`."""
         found: dict[str, Any] = {"status": self.status, "terms": self.terms}
         for name in ESTIMATES:
-            given = self.expected_cost if name == "cost" else getattr(self, name)
+            given: Any = self.expected_cost if name == "cost" else getattr(self, name)
             for k, end in enumerate(("", "_low", "_high")):
                 is_named = isinstance(given, dict)
                 found[name + end] = {n: x[k] for n, x in given.items()} if is_named else given[k]

@@ -27,6 +27,11 @@ class Estimate(NamedTuple):
     def __float__(self) -> float:
         return float(self.value)
 
+    def __repr__(self) -> str:
+        is_plain = not (is_traced(self) or np.ndim(self.value))
+        shown = (f"{x:.6g}" if is_plain else repr(x) for x in self)
+        return "Estimate(value={}, low={}, high={})".format(*shown)
+
 
 def proportion(happened: Any, count: Any) -> Estimate:
     """With Wilson's interval, which holds near 0 and 1 too."""

@@ -12,6 +12,7 @@ from epijax.optimality.result import PontryaginReport
 from epijax.pareto.result import Tradeoff
 from epijax.results import result
 from epijax.simulation.result import PulsedResult
+from epijax.stochastic.result import StochasticResult
 from epijax.sweeps.result import SweepDataset
 from epijax.tuning.result import Tuned
 from tests.helpers.paths import FIXTURES
@@ -20,6 +21,7 @@ PINNED = FIXTURES / "public.txt"
 RESULTS = {
     "Result": result.Result,
     "pulsed": PulsedResult,
+    "replicates": StochasticResult,
     "replanned": Replanned,
     "kept": SweepDataset,
     "tuning": Tuned,

@@ -151,9 +151,11 @@ def test_steps_follow_fast_rates_or_are_reported(method):
 
 
 RULES = {
-    "timed": lambda: {"u": "where(abs(t - 20.25) < 10, 0.5, 0)"},
-    "stepwise": lambda: ej.Stepwise([0, 10.25, 30.25, 100], {"u": [0, 0.5, 0]}),
-    "feedback": lambda: {"u": "min(0.9, 3 * I / N + previous(u) / 2)"},
+    "timed": lambda _: {"u": "where(abs(t - 20.25) < 10, 0.5, 0)"},
+    "stepwise": lambda _: ej.Stepwise([0, 10.25, 30.25, 100], {"u": [0, 0.5, 0]}),
+    "feedback": lambda _: {"u": "min(0.9, 3 * I / N + previous(u) / 2)"},
+    "memory": lambda p: ej.policies.Threshold(p, "I", at=90_000, release=10, delay=2),
+    "network": lambda p: ej.policies.Neural(p, "I"),
 }
 
 
@@ -161,9 +163,9 @@ RULES = {
 @pytest.mark.parametrize("name", RULES)
 def test_a_policy_acts_as_in_the_ode(method, name):
     costs = {"cases": "infection / N", "change": "(u - previous(u)) ** 2", "effort": "u"}
-    problem = town(2e5, 4e3, running_costs=costs, peak_costs={"peak": "I / N"})
-    run = ej.simulate(problem, RULES[name](), stochastic=method, replicates=32)
-    expected = ej.simulate(problem, RULES[name]()).terms
+    problem = town(2e6, 4e4, running_costs=costs, peak_costs={"peak": "I / N"})
+    run = ej.simulate(problem, RULES[name](problem), stochastic=method, replicates=8)
+    expected = ej.simulate(problem, RULES[name](problem)).terms
     assert run.ok and run.terms == pytest.approx(
         {k: float(x) for k, x in expected.items()}, rel=0.02
     )
