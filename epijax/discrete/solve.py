@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..integrate.attempt import Integrator
@@ -19,7 +18,6 @@ from ..ipm.interface import EXPLICIT, IMPLICIT
 from ..ipm.multistart import start_from
 from ..ipm.restarts import RestartSolver
 from ..ipm.solve import IPMSolution
-from ..model.model import total
 from ..model.policy import Schedule
 from ..model.problem import Problem, with_decisions
 from ..runtime.blocks import repeat_rows, set_rows, take_rows
@@ -67,8 +65,7 @@ def solve_with_levels(
 def _roll_out(integrator: Integrator, series: bool, problem: Problem, time: Any, u: Any) -> Any:
     schedule = Schedule(time, dict(zip(problem.model.controls, u.T, strict=True)))
     run, code = rollout_with_status(integrator, problem, schedule, series)
-    violation = jnp.max(jnp.array([0.0, *run.violations]))
-    return (run if series else jnp.array([total(run.terms), violation])), code
+    return (run if series else run.score), code
 
 
 _roll_out_each = Fused(_roll_out, static=2, blocks=(256, 16384))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..configuration import rounding
-from ..model.model import Model, Parameters, Scalars, Scope
+from ..model.model import Model, Parameters, Scalars, Scope, total
 from ..model.policy import Schedule
 from ..model.problem import Problem, with_decisions
 from ..model.specs import Constraint
@@ -50,6 +50,11 @@ class Rollout(NamedTuple):
     @property
     def violations(self) -> Scalars:
         return tuple(e / size for e, size in zip(self.excess, self.sizes, strict=True))
+
+    @property
+    def score(self) -> Array:
+        """The cost and the largest violation, by which searches rank plans."""
+        return jnp.array([total(self.terms), jnp.max(jnp.array([0.0, *self.violations]))])
 
     def voided(self, void: Array) -> "Rollout":
         """Where `void`, a run whose costs and violations cannot be mistaken for results."""

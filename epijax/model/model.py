@@ -34,6 +34,16 @@ def base_name(name: str) -> str:
 INITIAL_TIME = initial_name("t")
 
 
+def reached(names: Iterable[str], uses: Mapping[str, Sequence[str]]) -> set[str]:
+    """`names`, and all that they use, however indirectly."""
+    found, waiting = set(), list(names)
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            waiting.extend(uses.get(name, ()))
+    return found
+
+
 def from_first_day(start: Array, parameters: Parameters) -> Array:
     """A control's `start`, counted from the day on which the problem was resumed."""
     if INITIAL_TIME not in parameters:
@@ -269,14 +279,11 @@ class Model:
 
     def inputs(self, names: Iterable[str]) -> set[str]:
         """`names`, and all that they read through flows, definitions and `previous`."""
-        found, waiting = set(), list(names)
-        while waiting:
-            if (name := waiting.pop()) not in found:
-                found.add(name)
-                waiting.extend(self.uses.get(name, ()))
-                if name in self.previous_names:
-                    waiting.append(self.previous_names[name])
-        return found
+        return reached(names, self._reads)
+
+    @functools.cached_property
+    def _reads(self) -> dict[str, tuple[str, ...]]:
+        return self.uses | {name: (control,) for name, control in self.previous_names.items()}
 
     def drivers(self, compartment: str) -> set[str]:
         """All that the rate of change of a compartment reads."""

@@ -15,7 +15,7 @@ from ..integrate.attempt import Integrator
 from ..ipm.initialization import Start
 from ..ipm.multistart import shaped_start
 from ..ipm.solve import WARM
-from ..model.model import Scope, total
+from ..model.model import Scope
 from ..model.policy import Schedule
 from ..model.problem import Problem
 from ..model.time_grid import even_times
@@ -39,11 +39,7 @@ def _score(problem: Problem, point: Any) -> Any:
         values[name] = jnp.full(problem.intervals, low + share * (high - low))
     schedule = Schedule(even_times(problem), values, decisions=decisions)
     run, _ = rollout_with_status(Integrator(max_steps=10_000), problem, schedule, series=False)
-    return (
-        total(run.terms),
-        jnp.max(jnp.array([0.0, *run.violations])),
-        vector([*decisions.values()]),
-    )
+    return *run.score, vector([*decisions.values()])
 
 
 _scores = Fused(_score)

@@ -20,7 +20,7 @@ from ..discrete.rules import Rules
 from ..discrete.search import best_plan
 from ..errors import InputError
 from ..integrate.attempt import Integrator
-from ..model.model import INITIAL_TIME, Scope, total
+from ..model.model import INITIAL_TIME, Scope
 from ..model.policy import Schedule, Stepwise, as_schedule, taken_by
 from ..model.problem import Problem
 from ..model.time_grid import even_times
@@ -208,7 +208,7 @@ def _roll_out(schedule: Schedule, problem: Problem, levels: Any) -> Any:
     own = {spec.name: u for spec, u in zip(problem.model.level_specs, levels.T, strict=True)}
     schedule = dataclasses.replace(schedule, values=schedule.values | own)
     run, code = rollout_with_status(Integrator(), problem, schedule, series=False)
-    return jnp.array([total(run.terms), jnp.max(jnp.array([0.0, *run.violations]))]), code
+    return run.score, code
 
 
 _roll_out_each = Fused(_roll_out, blocks=(256, 16384))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..formula import previous_name
-from ..model import Model
+from ..model import Model, reached
 from .ages import AgeStructure
 from .dimensions import head_counts
 
@@ -168,12 +168,7 @@ class Structure:
 
     def local_inputs(self, names: Iterable[str]) -> set[str]:
         """As `Model.inputs`, without what is read only through `total(x)` or `x[old]`."""
-        found, waiting = set(), list(names)
-        while waiting:
-            if (name := waiting.pop()) not in found:
-                found.add(name)
-                waiting.extend(self._local_uses.get(name, ()))
-        return found
+        return reached(names, self._local_uses)
 
     @functools.cached_property
     def _local_uses(self) -> dict[str, tuple[str, ...]]:
