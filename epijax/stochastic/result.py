@@ -22,6 +22,7 @@ from ..results.trajectory import Trajectory, series_values, shared_time
 from .messages import explain_replicates
 from .outputs import ESTIMATES, ReplicateOutputs, labels_for
 from .process import Process, Replicate, infected_places
+from .propensities import Fault
 from .replicates import Detail
 from .summary import NORMAL_95, Estimate, ReplicateSummary, proportion, status_code
 
@@ -109,7 +110,8 @@ class StochasticResult(PytreeResult):
     @property
     def extinction_times(self) -> Array:
         """For each replicate, the time of the grid from which nobody is infected, or infinity."""
-        return self._kept("extinction_times").extinction_time * self._knows_infected
+        each = self._kept("extinction_times")
+        return each.extinction_time * self._knows_infected + _blank(each)
 
     @property
     def _knows_infected(self) -> float:
@@ -119,7 +121,7 @@ class StochasticResult(PytreeResult):
     def costs(self) -> Array:
         """The cost of each replicate."""
         each = self._kept("costs")
-        return sum(each.run.terms, 0 * each.run.effort)
+        return sum(each.run.terms, _blank(each))
 
     @property
     def violations(self) -> dict[str, Array]:
@@ -130,9 +132,9 @@ class StochasticResult(PytreeResult):
     @property
     def max_violation(self) -> Array:
         """For each replicate, the largest of `violations`, or 0 if it satisfies them all."""
-        run = self._kept("max_violation").run
-        maximum: Any = jnp.maximum if is_traced(run) else np.maximum
-        return functools.reduce(maximum, run.violations, 0 * run.effort)
+        each = self._kept("max_violation")
+        maximum: Any = jnp.maximum if is_traced(each) else np.maximum
+        return functools.reduce(maximum, each.run.violations, _blank(each))
 
     @property
     def trajectory(self) -> ReplicateTrajectory:
@@ -146,13 +148,7 @@ class StochasticResult(PytreeResult):
 
     def quantiles(self, name: str, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
         """Those of a series at each time, over the replicates, with a row for each level."""
-        try:
-            found = np.quantile(np.asarray(self.trajectory[name]), levels, axis=-2)
-        except ValueError as error:
-            if isinstance(error, InputError):
-                raise
-            raise InputError(f"levels: expected shares from 0 to 1, not {levels!r}.") from None
-        return np.moveaxis(found, 0, -2) if np.ndim(levels) else found
+        return quantiles_of(np.asarray(self.trajectory[name]), levels)
 
     def _kept(self, name: str, detail: Detail = Detail.NUMBERS) -> Replicate:
         if self._each is None or detail_of(self) < detail:
@@ -222,6 +218,21 @@ class StochasticResult(PytreeResult):
 
     def _headline(self) -> str:
         return f", replicates={self.replicates}, cost={float(self.cost):.6g}"
+
+
+def quantiles_of(series: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Over the replicates, whose axis the levels take."""
+    try:
+        found = np.quantile(series, levels, axis=-2)
+    except (ValueError, TypeError):
+        raise InputError(f"levels: expected shares from 0 to 1, not {levels!r}.") from None
+    return np.moveaxis(found, 0, -2) if np.ndim(levels) else found
+
+
+def _blank(each: Replicate) -> Any:
+    """0 for each replicate, or NaN if it was cut short, even where there is no cost to void."""
+    xp: Any = jnp if is_traced(each) else np
+    return xp.where(each.fault >= int(Fault.PRECISION), xp.nan, 0).astype(each.run.time.dtype)
 
 
 def _rows(table: dict[str, Any]) -> dict[str, Any]:
