@@ -38,6 +38,8 @@ class ReplicateOutputs:
         parts: Sequence[Any] = (*model.terms, *model.constraints)
         for name in {*names} - {*choices, *(part.name for part in parts)}:
             raise InputError(f"keep: {name!r} is not an output. {suggest(name, choices)}")
+        if any(constraint.name in names for constraint in model.constraints):
+            names = [*names, "violations"]
         series = tuple(one for one in known if one.label in names or f"{one.kind}s" in names)
         return cls(tuple(name for name in NUMBERS if name in names), series)
 

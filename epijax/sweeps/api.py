@@ -21,12 +21,15 @@ from ..model.policy import Stepwise
 from ..model.problem import Problem, as_floats, check_problem
 from ..optimization.api import OPTIMIZE
 from ..results.base import BaseResult
+from ..results.dataset import Labels
 from ..scenarios.columns import ScenariosLike, as_scenarios
 from ..scenarios.job import Advance, Job, check_block, has_same_horizon, progress_bar
 from ..simulation.batch import SIMULATE
+from ..stochastic.outputs import labels_for
 from ..tables.text import PathLike
 from ..tuning.api import TUNE
-from .chunks import MemorySink, ScenarioInputs, SweepTask
+from .chunks import MemorySink, ScenarioInputs, Selection, SweepTask
+from .replicates import ReplicateSelection, StochasticDataset, count_replicates
 from .result import SweepDataset
 from .selection import DatasetSelection, RolloutSelection, labelled_inputs
 
@@ -126,13 +129,15 @@ def sweep(
         block: How many scenarios are computed at once. The default suits the device.
         keep: To save memory, the only outputs to keep beside status and cost: "terms",
             "violations", "max_violation", "iterations", "compartments", "controls", "flows",
-            "definitions", or the name of one series.
+            "definitions", or the name of one series. Under chance the means and probabilities are
+            always kept; "costs" and "extinction_times" add those of each replicate.
         store: A folder for a Zarr dataset that is written as the sweep runs. Repeating the call
             resumes an interrupted sweep. A call that would compute anything else is refused.
         overwrite: Whether to replace the results in `store`.
         client: A Dask `Client`, or the address of a scheduler, whose workers do the work.
         **options: The verb's own options. A `policy` or `start` is shared by all scenarios,
-            unless it comes from an earlier sweep and so has one entry for each.
+            unless it comes from an earlier sweep and so has one entry for each. With `stochastic`,
+            all scenarios share the random numbers of the `seed`.
 
     Returns:
         The verb's result, with a scenario axis first in every field; `result[k]` is scenario k.
@@ -171,13 +176,15 @@ def run_sweep(
     shared = {name: value for name, value in options.items() if name not in inputs.options}
     same_horizon = has_same_horizon(problem, columns)
     task = SweepTask(job, problem, shared, settings.block, same_horizon, check=settings.check)
+    if job is SIMULATE:
+        task = dataclasses.replace(task, replicates=count_replicates(problem, columns, options))
     if settings.keep is not None or settings.store is not None:
         task = dataclasses.replace(task, select=_selection(task, options, settings.kept_names))
     if task.select is not None or settings.client is not None:
         seed = getattr(given, "seed", None)  # of a sample; in a DataFrame it may be a column
         return _run_in_chunks(task, inputs, settings, seed if isinstance(seed, int) else None)
     with progress_bar(verb.__name__, len(inputs), settings.progress) as advance:
-        result = task.piloted(inputs).solve(inputs.columns, inputs.options, advance)
+        result = task.piloted(inputs).solve(inputs.columns, inputs.options, advance=advance)
     if settings.check:
         settings.check(result, 0)
     return result
@@ -197,9 +204,7 @@ def _checked_job(verb: Any, problem: Any, scenarios: Any, options: dict[str, Any
     return job
 
 
-def _selection(
-    task: SweepTask, options: dict[str, Any], keep: tuple[str, ...] | None
-) -> RolloutSelection | DatasetSelection:
+def _selection(task: SweepTask, options: dict[str, Any], keep: tuple[str, ...] | None) -> Selection:
     if not task.job.has_rollout:
         return DatasetSelection(keep)
     policy, optimized = options.get("policy"), task.job.optimizes
@@ -208,6 +213,8 @@ def _selection(
         same_times &= not task.problem.free_horizon
     elif isinstance(policy, Stepwise) and policy.time.ndim == 2:
         same_times &= bool(np.all(policy.time == policy.time[0]))
+    if task.replicates:
+        return ReplicateSelection.of(task.problem, keep, same_times)
     return RolloutSelection.of(task.problem.model, keep, optimized, same_times)
 
 
@@ -216,7 +223,8 @@ def _run_in_chunks(
 ) -> Any:
     """`seed` is that of a Sobol sample. A store keeps it, to explain why a later call differs."""
     count, verb, problem = len(inputs), task.job.verb, task.problem
-    coordinates, open_store = labelled_inputs(problem.model, inputs.columns), None
+    labels = labels_for(problem.model) if task.replicates else Labels.for_dataset(problem.model)
+    coordinates, open_store = labelled_inputs(problem.model, inputs.columns, labels), None
     with contextlib.ExitStack() as stack:
         if settings.client is None:
             size = task.chunk_size(count, small=settings.store is not None)
@@ -254,7 +262,10 @@ def _run_in_chunks(
     if task.select is None:
         return outputs
     recompute = functools.partial(_recompute, task, inputs)
-    return SweepDataset(inputs.columns, problem, coordinates | outputs, recompute, open_store)
+    fields = (inputs.columns, problem, coordinates | outputs, recompute, open_store)
+    if task.replicates and isinstance(task.select, ReplicateSelection):
+        return StochasticDataset(*fields, replicates=task.replicates, _kept=task.select.outputs)
+    return SweepDataset(*fields)
 
 
 def _import_cluster() -> Any:
@@ -267,8 +278,8 @@ def _import_cluster() -> Any:
         ) from None
 
 
-def _recompute(task: SweepTask, inputs: ScenarioInputs, chosen: np.ndarray) -> Any:
-    return task.piloted(inputs).solve(*inputs.take(chosen), lambda finished: None)
+def _recompute(task: SweepTask, inputs: ScenarioInputs, chosen: np.ndarray, **wanted: bool) -> Any:
+    return task.piloted(inputs).solve(*inputs.take(chosen), **wanted)
 
 
 def _skipping(repeated: float, advance: Advance) -> Advance:

@@ -7,7 +7,7 @@ Three empirical constants set that size. `_CHUNK_BYTES` caps a chunk's memory. A
 stored or distributed aims at `_MIN_CHUNKS` chunks or more, so that an interruption loses little
 and the workers stay evenly loaded. Unless the user sets a block, sizes on a CPU are rounded up to
 a multiple of at most `_FULL_BLOCKS` scenarios for each core, so that blocks are full. An
-accelerator fits its blocks to the chunk.
+accelerator fits its blocks to the chunk. Under chance, each replicate counts as a scenario does.
 """
 
 import dataclasses
@@ -25,11 +25,14 @@ from ..results.result import Result
 from ..runtime.blocks import take_rows, workers
 from ..scenarios.broadcast import Scenarios
 from ..scenarios.job import Advance, Batch, Job, is_one_each
+from .replicates import ReplicateSelection, replayed
 from .selection import DatasetSelection, RolloutSelection, check_same_layout
 
 _FULL_BLOCKS = 256
 _CHUNK_BYTES = 2**27
 _MIN_CHUNKS = 16
+
+Selection = RolloutSelection | ReplicateSelection | DatasetSelection
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,15 +44,22 @@ class SweepTask:
     options: dict[str, Any]  # those that do not differ between scenarios
     block: int | None
     same_horizon: bool
-    select: RolloutSelection | DatasetSelection | None = None
+    select: Selection | None = None
     check: Callable[[Any, int], None] | None = None  # see `SweepOptions`
     learned: dict[str, Any] | None = None  # by the job's pilot, once that has run
+    replicates: int | None = None  # of each scenario, in a simulation under chance
 
     @property
     def needs_series(self) -> bool:
         """Whether anything reads the trajectories. A simulation is quicker if nothing does."""
-        checked = self.check or self.problem.model.age_grids
+        checked = (self.check and not self.replicates) or self.problem.model.age_grids
         return bool(self.job.optimizes or checked or not self.select or self.select.needs_series)
+
+    @property
+    def needs_each_replicate(self) -> bool:
+        """Whether anything reads more than the sums over the replicates."""
+        select = self.select
+        return not isinstance(select, ReplicateSelection) or bool(select.outputs.detail)
 
     def piloted(self, inputs: "ScenarioInputs") -> "SweepTask":
         """The task, with what its job learns from a look at the whole sweep."""
@@ -59,19 +69,28 @@ class SweepTask:
         learned = self.job.pilot(self.problem, inputs.columns, self.block, options)
         return dataclasses.replace(self, learned=learned)
 
-    def solve(
-        self, columns: Scenarios, own: dict[str, Any], advance: Advance, series: bool = True
-    ) -> Any:
-        """The verb's result for some scenarios. `own` holds the options that differ by scenario."""
-        settings = {"same_horizon": self.same_horizon, "series": series, "block": self.block}
-        batch = Batch.of(self.problem, columns, advance=advance, **settings)
+    def solve(self, columns: Scenarios, own: dict[str, Any], **settings: Any) -> Any:
+        """The verb's result for some scenarios, with the `settings` of their `Batch`.
+
+        `own` holds the options that differ by scenario.
+        """
+        batch = self._batch(columns, **settings)
         return self.job.run(batch, **self.options, **own, **(self.learned or {}))
+
+    def _batch(self, columns: Scenarios, **settings: Any) -> Batch:
+        settings |= {"same_horizon": self.same_horizon, "block": self.block}
+        return Batch.of(self.problem, columns, **settings)
 
     def run(self, chunk: "Chunk", advance: Advance = lambda finished: None) -> Any:
         """The selected outputs of the chunk's new rows, or their whole result."""
-        result = self.solve(chunk.columns, chunk.options, advance, self.needs_series)
-        if self.check:
-            self.check(result, chunk.first - chunk.overlap)
+        first, series = chunk.first - chunk.overlap, self.needs_series
+        if self.check and self.replicates and not series:
+            for part in replayed(self._batch(chunk.columns), self.options | chunk.options):
+                self.check(part, first)
+        wanted = {"series": series, "each_replicate": self.needs_each_replicate}
+        result = self.solve(chunk.columns, chunk.options, advance=advance, **wanted)
+        if self.check and series:
+            self.check(result, first)
         outputs = self.select(result) if self.select else result
         return _map_rows(lambda x: x[chunk.overlap :], outputs)
 
@@ -81,6 +100,7 @@ class SweepTask:
         series = 1 + len(model.compartments) + len(model.controls)
         series += self.select.series_count if self.select else 0
         copies = starts if isinstance(starts, int) and starts > 0 else 1
+        copies *= self.replicates if self.replicates and self.needs_each_replicate else 1
         return 8 * series * copies * (self.problem.intervals + 1 if self.needs_series else 4)
 
     def chunk_size(
@@ -98,6 +118,7 @@ class SweepTask:
         fewest, most = (cores * n for n in sizes)
         step = min(fewest, _FULL_BLOCKS * cores) if on_cpu else cores
         step = self.block * cores if self.block else step
+        fewest, most, step = (-(-n // (self.replicates or 1)) for n in (fewest, most, step))
         most = min(most, _CHUNK_BYTES // self.row_bytes())
         if small:
             most = min(most, max(count // _MIN_CHUNKS, step if self.block else fewest))

@@ -12,7 +12,6 @@ from ..model.problem import Problem, with_fields
 from ..results.base import STATUSES, BaseResult, code_of
 from ..results.dataset import ROWS, Variables, as_dataset
 from ..results.export import table_by_scenario
-from ..results.result import Result
 from ..scenarios.broadcast import single_numbers
 
 if TYPE_CHECKING:
@@ -38,7 +37,7 @@ class SweepDataset(BaseResult):
     scenarios: dict[str, np.ndarray]
     _problem: Problem
     _outputs: Variables  # with a store, only those that do not vary in time
-    _recompute: Callable[[np.ndarray], Any]
+    _recompute: Callable[..., Any]
     _open_store: "Callable[[], xr.Dataset] | None" = None
 
     @property
@@ -110,14 +109,21 @@ class SweepDataset(BaseResult):
             raise InputError("the index picks no scenario, so there is nothing to compute.")
         return self._recompute(rows) if rows.ndim else self._recompute(rows[None])[0]
 
+    def _diagnosed(self, rows: np.ndarray) -> Any:
+        """Those scenarios again, with as much as their messages need."""
+        return self._recompute(rows)
+
     def to_dataframe(self) -> "pd.DataFrame":
         """One row for each scenario: what was varied, and the summaries that were kept."""
+        return table_by_scenario(single_numbers(self.scenarios), self._summaries())
+
+    def _summaries(self) -> dict[str, Any]:
         summaries: dict[str, Any] = {"status": self.status, "cost": self.cost}
         summaries |= {n: getattr(self, n) for n in ("terms", "decisions") if n in self._outputs}
         for name, x in self._outputs.items():
             if x.dims == ROWS and not x.is_coordinate:
                 summaries.setdefault(name, x.values)
-        return table_by_scenario(single_numbers(self.scenarios), summaries)
+        return summaries
 
     def to_xarray(self) -> "xr.Dataset":
         """All that was kept, labelled as in `Result.to_xarray`. A store is read on demand."""
@@ -139,7 +145,7 @@ class SweepDataset(BaseResult):
         )
 
 
-def failure_messages(result: Result | SweepDataset, at_most: int | None = None) -> list[str | None]:
+def failure_messages(result: Any, at_most: int | None = None) -> list[str | None]:
     """A message for each of the first `at_most` failed scenarios, and None for all the others.
 
     Wording a message takes longer than solving its scenario, so successes get none. A
@@ -148,7 +154,8 @@ def failure_messages(result: Result | SweepDataset, at_most: int | None = None) 
     messages: list[str | None] = [None] * len(result)
     failed, codes = np.flatnonzero(~np.asarray(result.ok))[:at_most], np.asarray(code_of(result))
     for first in range(0, len(failed), _RERUN_AT_ONCE):
-        again = result[rows := failed[first : first + _RERUN_AT_ONCE]]
+        rows = failed[first : first + _RERUN_AT_ONCE]
+        again = result._diagnosed(rows) if isinstance(result, SweepDataset) else result[rows]
         for k, status, text in zip(rows, again.status, again.message, strict=True):
             same = status == STATUSES[codes[k]]
             messages[k] = text if same else f"A second run ends as {status}. {text}"

@@ -101,10 +101,9 @@ class RolloutSelection:
         return variables | series_variables(result.problem, rollout, self.series, time)
 
 
-def labelled_inputs(model: Model, scenarios: dict[str, np.ndarray]) -> Variables:
-    """The scenarios' columns as coordinates."""
-    series = outputs_of(model, series_kinds(model), Labels.for_dataset(model))
-    labels = Labels.for_dataset(model, *(one.label for one in series))
+def labelled_inputs(model: Model, scenarios: dict[str, np.ndarray], labels: Labels) -> Variables:
+    """The scenarios' columns as coordinates. `labels` has those of the summaries taken."""
+    list(outputs_of(model, series_kinds(model), labels))  # the series claim theirs first
     # An input's series is too long for a label, so its row stands for it.
     rows = {name: np.arange(len(column)) for name, column in scenarios.items()}
     columns = labels.claim_all(rows | single_numbers(scenarios), "parameter")

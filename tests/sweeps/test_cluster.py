@@ -97,6 +97,20 @@ def test_python_functions_reach_the_workers_and_the_whole_result_comes_back(clus
         ej.sweep(ej.simulate, decay(lambda u: u + lock.locked()), GAMMAS, client=cluster.client)
 
 
+@pytest.mark.slow
+def test_a_seed_gives_the_same_replicates_on_a_cluster(cluster, tmp_path):
+    def run(**options):
+        chance = {"stochastic": "exact", "replicates": 500, "seed": 3, "policy": HELD}
+        gammas = {"gamma": GAMMAS["gamma"][:40]}
+        return ej.sweep(ej.simulate, decay(initial={"I": 50}), gammas, **chance, **options)
+
+    here, there = run(), run(client=cluster.staff())
+    same_results(there, here)
+    assert there.message == here.message
+    kept = ["costs", "violations", "I"]
+    same_results(run(client=cluster.client, keep=kept, store=tmp_path), run(keep=kept))
+
+
 def test_the_command_line_takes_a_scheduler(cluster, tmp_path, capsys):
     (tmp_path / "p.toml").write_text(
         '[model]\ncompartments = ["I"]\nflows.out = { from = "I", per_capita = "gamma" }\n'
