@@ -1,7 +1,7 @@
 """Report a result: as JSON or as short tables, and as files."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -168,24 +168,39 @@ def _summarise_groups(result: Result) -> None:
 
 def _summarise_sweep(result: Result | SweepDataset) -> None:
     """How many scenarios ended in each way, the spread of the costs, and the first failures."""
-    ok, status = np.asarray(result.ok), result.status
-    statuses, counts = np.unique(status, return_counts=True)
-    by_count = sorted(zip(counts, statuses, strict=True), reverse=True)
-    say(f"{ok.size} scenarios: {', '.join(f'{count} {name}' for count, name in by_count)}")
-    if ok.any():
+    show_statuses(result)
+    if (ok := np.asarray(result.ok)).any():
         title = "cost" if ok.all() else "cost, without failures"
         costs = [*getattr(result, "terms", {}).items(), ("total", result.cost)]
         choices = _choices(result)
         if "relaxed_cost" in choices:
             costs.append(("without the levels", choices["relaxed_cost"]))
-        for heading, named in ((title, costs), ("decision", choices.get("decisions", {}).items())):
-            spread = [(n, *np.percentile(np.asarray(x)[ok], [0, 5, 50, 95, 100])) for n, x in named]
-            show_table((heading, "least", "5%", "median", "95%", "most"), spread)
-    if "ok" in statuses and "relaxed_cost" not in _choices(result):  # simulations may violate
+        show_spread(title, costs, ok)
+        show_spread("decision", choices.get("decisions", {}).items(), ok)
+    if "ok" in result.status and "relaxed_cost" not in _choices(result):  # simulations may violate
         violations = getattr(result, "violations", {}).items()
         rows = [(name, str(np.sum(np.asarray(x)[ok] > TOLERANCE))) for name, x in violations]
         show_table(("constraint", "scenarios that violate it"), rows)
-    failed, messages = np.flatnonzero(~ok), failure_messages(result, _FAILURES_SHOWN)
+    show_failures(result)
+
+
+def show_statuses(result: Any) -> None:
+    """How many scenarios of a sweep ended in each way."""
+    statuses, counts = np.unique(result.status, return_counts=True)
+    by_count = sorted(zip(counts, statuses, strict=True), reverse=True)
+    say(f"{len(result)} scenarios: {', '.join(f'{count} {name}' for count, name in by_count)}")
+
+
+def show_spread(heading: str, named: Iterable[tuple[str, Any]], ok: np.ndarray) -> None:
+    """How each of some numbers spreads over the scenarios that are `ok`."""
+    spread = [(n, *np.percentile(np.asarray(x)[ok], [0, 5, 50, 95, 100])) for n, x in named]
+    show_table((heading, "least", "5%", "median", "95%", "most"), spread)
+
+
+def show_failures(result: Any) -> None:
+    """The first scenarios of a sweep that failed, with their messages."""
+    failed, status = np.flatnonzero(~np.asarray(result.ok)), result.status
+    messages = failure_messages(result, _FAILURES_SHOWN)
     for k in failed[:_FAILURES_SHOWN]:
         values = ", ".join(f"{name}={float(v[k]):.6g}" for name, v in result.scenarios.items())
         say(f"\nScenario {k} ({values}) is {status[k]}: {messages[k]}")

@@ -1,5 +1,6 @@
 """`epijax sweep`."""
 
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -10,15 +11,17 @@ from ..tables.text import naming
 from . import options
 from .reading import TableReading
 from .scenario_flags import ScenarioFlags
-from .simulate import refuse_outside_bounds
+from .simulate import paths_of, refuse_outside_bounds
 from .terminal import complain
 
 if TYPE_CHECKING:
     from ..model.problem import Problem
     from ..results.result import Result
+    from ..stochastic.result import StochasticResult
 
 
 _MOST_SERIES_BYTES = 2**28
+_MOST_LISTED = 1_000_000  # replicates in all, whose costs the JSON has unasked
 
 
 def sweep(
@@ -29,6 +32,8 @@ def sweep(
     job: Literal["optimize", "simulate"] = "optimize",
     control: options.Controls = None,
     policy: str | None = None,
+    stochastic: options.Stochastic = None,
+    replicates: options.Replicates = None,
     starts: options.Starts = None,
     tolerance: options.Tolerance = None,
     settings: options.Settings = None,
@@ -57,7 +62,9 @@ def sweep(
     from ..optimization.api import optimize
     from ..scenarios.columns import variable_names
     from ..simulation.api import simulate
+    from ..stochastic.replicates import REPLICATES
     from ..sweeps.api import SweepOptions, run_sweep
+    from .chance_report import report_replicates
     from .report import report_result
     from .scenarios import choose_scenarios
 
@@ -71,13 +78,20 @@ def sweep(
         raise InputError(
             f"--{min(verb_options)}: only --job optimize uses it. Drop one of the two."
         )
+    source = source or ScenarioFlags()
+    chance = options.chance_options(stochastic, replicates, source.seed, shared_seed=True)
+    if chance and job != "simulate":
+        raise InputError("--stochastic: the optimiser needs an ODE. Add --job simulate.")
+    if chance and source.sample is None:  # then the seed is that of the replicates alone
+        source = dataclasses.replace(source, seed=None)
+    verb_options |= chance
     if overwrite and store is None:
         raise InputError("--overwrite: there is no store to replace. Add --store, or drop it.")
     if block is not None and block < 1:
         raise InputError(f"--block: {block} is too small. Give 1 or more.")
     problem = options.open_problem(file, settings, float32)
     names, table_options = variable_names(problem), reading.given() if reading else {}
-    columns = choose_scenarios(names, source or ScenarioFlags(), table_options)
+    columns = choose_scenarios(names, source, table_options)
     options.refuse_set_and_varied(problem, settings, columns)
     if control:
         verb_options["policy"] = options.policy_from(problem, control)
@@ -86,9 +100,13 @@ def sweep(
     folder = options.open_folder(out)
     if folder and store and Path(store).expanduser().resolve() == folder.path.resolve():
         raise InputError("--out and --store name the same folder. Give each its own.")
+    count = len(next(iter(columns.values())))
     if keep is not None:
         keep = [name.strip() for given in keep for name in given.split(",")]
-    elif store is None and out is None and _is_long(problem, len(next(iter(columns.values())))):
+    elif store is None and chance:
+        runs = count * chance.get("replicates", REPLICATES)
+        keep = ["costs", "violations", "max_violation"] if json and runs <= _MOST_LISTED else []
+    elif store is None and out is None and _is_long(problem, count):
         keep = ["terms", "violations", "max_violation"]  # all that is printed
     check = _check_controls if "policy" in verb_options else None
     sweep_options = SweepOptions(True, block, keep, store, overwrite, scheduler, check)
@@ -103,7 +121,7 @@ def sweep(
         raise
     if store is not None:
         complain(f"The results are in {store}")
-    return report_result(result, folder, json)
+    return (report_replicates if chance else report_result)(result, folder, json)
 
 
 def _is_long(problem: "Problem", count: int) -> bool:
@@ -112,14 +130,13 @@ def _is_long(problem: "Problem", count: int) -> bool:
     return 8 * count * series * (problem.intervals + 1) > _MOST_SERIES_BYTES
 
 
-def _check_controls(result: "Result", first: int) -> None:
+def _check_controls(result: "Result | StochasticResult", first: int) -> None:
     """Refuse the first scenario in which a control leaves its bounds."""
     import numpy as np
 
     from ..model.control_bounds import leaves_bounds
-    from ..results.result import rollout_of
 
-    rollout = rollout_of(result)
+    rollout = paths_of(result)
     outside = leaves_bounds(result.problem, rollout.time, rollout.controls).any(-1)
     for k in np.flatnonzero(outside & np.asarray(result.ok))[:1]:
         with naming(f"scenario {first + k}"):
