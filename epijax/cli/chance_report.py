@@ -63,11 +63,11 @@ def _summarise(result: StochasticResult) -> None:
     say(f"{result.status}: {result.message}")
     if not np.isfinite(result.cost):  # a replicate was cut short, and the rest are biased
         return
-    terms = [(name, float(mean), "") for name, mean in result.terms.items()]
-    total = ("total", float(result.cost), _interval(result.expected_cost, ".6g"))
-    show_table(("cost", "mean", "95% interval"), [*terms, total])
-    spread = np.quantile(result.costs, [0, *_LEVELS.values(), 1])
-    show_table(("", "least", *_LEVELS, "most"), [("cost", *(f"{x:.4g}" for x in spread))])
+    if terms := [(name, float(mean), "") for name, mean in result.terms.items()]:
+        total = ("total", float(result.cost), _interval(result.expected_cost, ".6g"))
+        show_table(("cost", "mean", "95% interval"), [*terms, total])
+        spread = np.quantile(result.costs, [0, *_LEVELS.values(), 1])
+        show_table(("", "least", *_LEVELS, "most"), [("cost", *(f"{x:.4g}" for x in spread))])
     shares = {name: estimate.value for name, estimate in result.violation_probability.items()}
     each = _probabilities(result, tightest(result.problem.model, shares))
     rows = [(name, f"{x.value:.3g}", _interval(x, ".3g")) for name, x in each]

@@ -108,7 +108,7 @@ def paths_of(result: "Result | StochasticResult") -> Any:
 
     if isinstance(result, Result):
         return rollout_of(result)
-    run = replicates_of(result).run
+    run: Any = replicates_of(result).run
     shape = (*run.time.shape[:-2], -1)
     controls = tuple(held_to_end(u).reshape(shape)[..., :-1] for u in run.controls)
     return run._replace(time=run.time.reshape(shape), controls=controls)

@@ -278,7 +278,7 @@ def _import_cluster() -> Any:
         ) from None
 
 
-def _recompute(task: SweepTask, inputs: ScenarioInputs, chosen: np.ndarray, **wanted: bool) -> Any:
+def _recompute(task: SweepTask, inputs: ScenarioInputs, chosen: np.ndarray, **wanted: Any) -> Any:
     return task.piloted(inputs).solve(*inputs.take(chosen), **wanted)
 
 

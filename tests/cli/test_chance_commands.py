@@ -99,3 +99,11 @@ def test_a_sweep_reports_the_scenarios_that_are_in_fractions(run):
     code, out, _ = run(f"{SWEEP} --grid n=0.5:50:2 --out o --store s")
     assert code == 1 and "1 invalid" in out and "head counts" in out and "violating over" in out
     assert pd.read_csv("o/results.csv")["risk"].isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("command", [SIMULATE, f"{SWEEP} --grid n=5:6:2"])
+def test_a_model_without_events_is_bad_input(run, command):
+    flow = 'flows.recovery = { from = "I", per_capita = "gamma + u" }'
+    Path("ward.toml").write_text(WARD.replace(flow, 'derivatives.I = "-(gamma + u) * I"'))
+    code, _, err = run(command)
+    assert code == 2 and "each of its terms as a flow" in err
