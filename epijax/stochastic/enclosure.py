@@ -84,7 +84,9 @@ def enclose(
         if name == "dot_general":
             return [_product(eqn, *sides)]
         choices = [x if isinstance(x, Range) else (x,) for x in operands]
-        corners = itertools.product(*choices) if name in _BY_CORNERS else zip(*sides, strict=True)
+        # x != x is the test for NaN, and compares no two times.
+        crosses = name in _BY_CORNERS and (name in ("mul", "pow") or operands[0] is not operands[1])
+        corners = itertools.product(*choices) if crosses else zip(*sides, strict=True)
         outputs = list(zip(*(bind(eqn, corner) for corner in corners), strict=True))
         results: list[Any] = []
         for found in outputs:

@@ -99,6 +99,7 @@ ARRIVALS = {
         np.trapezoid(VALUES, TIMES),
     ),
     "python remainder": (lambda t: t % 2, "hold", 8.5),
+    "densities": ("9 * gamma_pdf(t - 1, 2, 0.3) + 5 * lognormal_pdf(t - 4, 1, 0.2)", "hold", 14),
     "window": ("where(abs(t - 3.3) < 0.002, 5000, 0)", "hold", 20),
 }
 
