@@ -16,7 +16,8 @@ from ..plotting.page import BLUE, GREEN, GREY, ORANGE, PLAIN, PURPLE, Page, Pane
 from ..results.grouped import tightest
 from ..results.result import rollout_of
 from ..results.trajectory import evaluate
-from .statistics import PolicyEntry, rate_with_interval
+from ..stochastic.summary import Estimate
+from .statistics import PolicyEntry
 
 _MAX_SHOWN, _MAX_CONTROL_PANELS = 3, 8  # constraints or controls, and panels, that fit on a page
 
@@ -25,6 +26,9 @@ def draw(
     model: Model,
     entries: dict[str, PolicyEntry],
     regret: dict[str, np.ndarray],
+    rates: dict[str, Estimate],
+    extent: str,
+    unit: str,
     ok: bool,
     /,
     title: str | None = None,
@@ -36,7 +40,7 @@ def draw(
     if np.isfinite(list(regret.values())).any():
         panels.append(partial(chart.distribution, "regret, where feasible", regret))
     if model.constraints:
-        panels.append(chart.rates)
+        panels.append(partial(chart.rates, rates, unit))
     violations = np.array([entry.scores.violations for entry in entries.values()])
     worst = zip(model.constraints, np.fmax.reduce(violations, (0, 1)), strict=True)
     names = tightest(model, {constraint.name: violation for constraint, violation in worst})
@@ -45,7 +49,7 @@ def draw(
     controls = model.controls[:_MAX_SHOWN]
     policies: Any = entries if len(entries) * len(controls) <= _MAX_CONTROL_PANELS else [None]
     panels += [partial(chart.control, name, policy) for name in controls for policy in policies]
-    note = f"{violations.shape[1]:,} scenarios; the lines over time are a sample of them."
+    note = f"{extent}; the lines over time are a sample of them."
     if not ok:
         note += " Some runs failed, or were on scenarios seen in tuning: see the table."
     return Page(panels, note, alarm=not ok).draw(pyplot.figure, title, size, columns)
@@ -71,14 +75,14 @@ class _ComparisonChart:
         axes.set_ylabel("fraction at or below", size=8)
         page.set_title(axes, title)
 
-    def rates(self, axes: Axes) -> None:
-        for k, (name, entry) in enumerate(self._entries.items()):
-            rate, low, high = 100 * np.array(rate_with_interval(entry.scores.broken))
+    def rates(self, rates: dict[str, Estimate], unit: str, axes: Axes) -> None:
+        for k, (name, estimate) in enumerate(rates.items()):
+            rate, low, high = 100 * np.array(estimate)
             axes.plot([low, high], [k, k], color=self._colours[name], clip_on=False)
             axes.plot(rate, k, "o", color=self._colours[name], markersize=4, clip_on=False)
         axes.set_yticks(range(len(self._entries)), list(self._entries), **PLAIN)
         axes.set(xlim=(0, None), ylim=(len(self._entries) - 0.5, -0.5))
-        axes.set_xlabel("% of scenarios, 95% interval", size=8)
+        axes.set_xlabel(f"% of {unit}, 95% interval", size=8)
         page.set_title(axes, "a constraint is violated")
 
     def control(self, control: str, policy: str | None, axes: Axes) -> None:

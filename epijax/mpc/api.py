@@ -24,11 +24,18 @@ from ..scenarios.broadcast import broadcast_problem
 from ..scenarios.columns import ScenariosLike, as_scenarios
 from ..scenarios.job import check_batch, check_block, progress_bar
 from ..simulation.age_check import ACCURACY
+from ..simulation.api import choose_draws
 from ..simulation.batch import confirm_plans
 from ..status import TOLERANCE, Status
+from ..stochastic.api import check_process, refuse_without_chance
+from ..stochastic.outputs import ReplicateOutputs
+from ..stochastic.process import Method
+from ..stochastic.replicates import REPLICATES, Detail
+from ..stochastic.summary import ReplicateSummary
+from .chance import replan_replicates
 from .closed_loop import ClosedLoop
 from .observer import StateObserver
-from .result import Replanned
+from .result import Replanned, StochasticReplanned
 
 _MAX_SOLVES = 10_000
 
@@ -44,7 +51,11 @@ def replan(
     tolerance: float = TOLERANCE,
     progress: bool | None = None,
     block: int | None = None,
-) -> Replanned:
+    stochastic: Method | None = None,
+    replicates: int = REPLICATES,
+    seed: int = 0,
+    keep: Sequence[str] | None = None,
+) -> Replanned | StochasticReplanned:
     """Model-predictive control on a shrinking horizon.
 
     At each time t_k = k * every, the planner observes the true state and solves
@@ -69,10 +80,16 @@ def replan(
         tolerance: As for `optimize`.
         progress: Show a progress bar on stderr. By default, if that is a terminal.
         block: How many scenarios are computed at once. The default suits the device.
+        stochastic: As for `simulate`. The truth then runs by chance, and the planner, which keeps
+            its ODE, solves anew in each replicate.
+        replicates: How many runs to draw. Each scenario has its own.
+        seed: As for `simulate`.
+        keep: As for `simulate`.
 
     Returns:
         The true model's `Result` under the controls that were applied, with a scenario axis first
         if there are scenarios. It also has `replanned_at`, `failed_solves` and `relaxed_solves`.
+        Under chance it is a `StochasticResult`, with those counts for each replicate.
 
     Example:
         If the planner's model is right, replanning reproduces the open-loop optimum, 0.4967.
@@ -85,6 +102,8 @@ def replan(
     truth = problem if truth is None else truth
     problem, truth = check_batch("replan", problem), check_batch("replan", truth)
     block = check_block(block)
+    if (draws := choose_draws(stochastic, replicates=replicates, seed=seed)) is None:
+        refuse_without_chance(keep=keep)
     given = {} if scenarios is None else as_scenarios(scenarios, truth)
     _check_horizons(problem, truth, given)
     check_options(problem, tolerance)
@@ -94,6 +113,9 @@ def replan(
 
     batched = broadcast_problem(truth, given)
     count = count_rows(batched)
+    if draws is not None:
+        process = check_process(take_rows(batched, 0), stochastic)
+        detail = Detail.SERIES if keep is None else ReplicateOutputs.of(truth.model, keep).detail
     planner = _planner_problem(repeat_rows(problem, count), batched, observer.known)
     loop = ClosedLoop(
         with_initial_parameters(planner), batched, observer, time, float(tolerance), block
@@ -101,6 +123,18 @@ def replan(
     if problem.model.decisions:
         loop = _with_decisions_taken(loop, planner)
         batched = loop.truth
+    times = tuple(time[solve_at].tolist())
+    if draws is not None:
+        with progress_bar("replan", len(solve_at), progress) as advance:
+            each, failed, relaxed = replan_replicates(
+                loop, solve_at, process, draws, detail, advance
+            )
+        _warn_of_failures(failed.any(-1) & (each.fault == 0), "replicates")
+        kept = (ReplicateSummary.of(batched.model, each), each if detail else None)
+        sampled = StochasticReplanned(
+            batched, *kept, process, failed, relaxed, times, draws, _varied=tuple(given)
+        )
+        return sampled if given else sampled[0]
     with progress_bar("replan", len(solve_at), progress) as advance:
         run, code, failed, relaxed = loop.run(solve_at, lambda: advance(1))
 
@@ -113,12 +147,7 @@ def replan(
             options |= {"every": every, "progress": progress, "block": block}
             return replan(halved(problem), scenarios, truth=halved(truth), **options)
     invalid = code == Status.INVALID
-    if troubled := np.count_nonzero(failed.any(1) & ~invalid):
-        warnings.warn(
-            f"In {troubled} of {count} scenarios a solve failed, so the previous plan was "
-            "continued. See .failed_solves and .message.",
-            stacklevel=2,
-        )
+    _warn_of_failures(failed.any(1) & ~invalid, "scenarios")
     code[failed.all(1) & ~invalid] = Status.NOT_CONVERGED
     result = Replanned(
         batched,
@@ -127,10 +156,19 @@ def replan(
         _varied=tuple(given),
         _failed=failed,
         _relaxed=relaxed,
-        _times=tuple(time[solve_at].tolist()),
+        _times=times,
     )
     result = jax.tree.map(np.asarray, result)
     return result if given else result[0]
+
+
+def _warn_of_failures(troubled: np.ndarray, runs: str) -> None:
+    if troubled.any():
+        warnings.warn(
+            f"In {troubled.sum()} of {troubled.size} {runs} a solve failed, so the previous plan "
+            "was continued. See .failed_solves and .message.",
+            stacklevel=3,
+        )
 
 
 def _planner_problem(planner: Problem, truth: Problem, known: Sequence[str]) -> Problem:

@@ -7,14 +7,14 @@ cannot be observed, of the state or of the history, is taken from the planner's 
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..discrete.rules import Rules
 from ..integrate.rollout import Rollout
 from ..model.control_bounds import control_settings
-from ..model.formula import previous_name
+from ..model.formula import Formula, previous_name
 from ..model.model import INITIAL_TIME, initial_name
 from ..model.problem import Problem, as_floats, extend_problem, with_fields
 from ..model.specs import Constraint, CostTerm
@@ -30,7 +30,7 @@ class ClosedLoopRun(NamedTuple):
     """The truth under the controls that were applied, and a flag for each scenario and solve."""
 
     run: Rollout
-    code: np.ndarray
+    code: Any
     failed: np.ndarray
     relaxed: np.ndarray
 
@@ -131,7 +131,12 @@ class ClosedLoop:
             np.minimum(self.time, self.time[now]),
             tuple(self.observer.readings.values()),
         )
-        return simulate_batch(with_budget_totals(self.truth), time, controls, self.block, readings)
+        return self._simulate(with_budget_totals(self.truth), time, controls, readings)
+
+    def _simulate(
+        self, truth: Problem, time: np.ndarray, controls: Any, readings: tuple[Formula, ...]
+    ) -> tuple[Rollout, Any, tuple[np.ndarray, ...]]:
+        return simulate_batch(truth, time, controls, self.block, readings)
 
 
 def _history_of(batched: Problem, run: Rollout, wanted: History) -> History:

@@ -81,7 +81,7 @@ def test_scenarios_seen_in_tuning_are_reported():
 
 
 def test_results_that_have_run_must_be_of_these_scenarios(report, monkeypatch):
-    monkeypatch.setattr(verb, "_CHUNK", 3)
+    monkeypatch.setattr(verb, "CHUNK", 3)
     runs = ej.sweep(ej.simulate, PROBLEM, {"push": PUSH}, policy=POLICIES["rule"])
     plans = ej.sweep(ej.optimize, PROBLEM, {"push": PUSH})
     found = ej.compare(PROBLEM, {"run": runs, "own": plans}, {"push": PUSH}, regret=plans)
