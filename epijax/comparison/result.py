@@ -181,7 +181,7 @@ class Comparison(BaseResult):
 
     def _shaped(self, runs: np.ndarray) -> np.ndarray:
         """With an axis for the scenarios and one for the replicates, where there are any."""
-        shape = [self._count] * bool(self.scenarios) + [self._replicates] * bool(self._replicates)
+        shape = [size for size in (self._count * bool(self.scenarios), self._replicates) if size]
         return runs.reshape(*shape, *runs.shape[1:])
 
     def _by_draw(self, runs: Any) -> np.ndarray:

@@ -162,7 +162,7 @@ def replan(
     return result if given else result[0]
 
 
-def _warn_of_failures(troubled: np.ndarray, runs: str) -> None:
+def _warn_of_failures(troubled: Any, runs: str) -> None:
     if troubled.any():
         warnings.warn(
             f"In {troubled.sum()} of {troubled.size} {runs} a solve failed, so the previous plan "
