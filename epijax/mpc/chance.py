@@ -16,16 +16,14 @@ from ..integrate.rollout import Rollout
 from ..model.formula import Formula
 from ..model.policy import Schedule
 from ..model.problem import Problem, as_floats
-from ..runtime.blocks import count_rows, set_rows, take_rows
+from ..runtime.blocks import count_rows, take_rows
 from ..runtime.fused import Fused
 from ..stochastic.process import Process, Replicate, sample_path
-from ..stochastic.propensities import Fault
 from ..stochastic.random import keys_of
-from ..stochastic.replicates import Detail, Draws
+from ..stochastic.replicates import Detail, Draws, in_fine_steps
 from .closed_loop import ClosedLoop
 
 _ROWS_AT_ONCE = 4096
-_REFINEMENTS = 3  # of the diffusion's steps, each by a factor of 4
 
 # The replicates, and for each whether each solve failed, and whether it was relaxed.
 Loops = tuple[Replicate, np.ndarray, np.ndarray]
@@ -83,7 +81,8 @@ def replan_replicates(
             run = run._replace(time=time, states=states, controls=controls)
         return rest._replace(run=run), failed, relaxed
 
-    def run_all(process: Process, scenarios: np.ndarray, share: float) -> Loops:
+    def run_all(process: Process, scenarios: np.ndarray, is_first: bool) -> Loops:
+        share = is_first / (count * each)
         numbers = (scenarios[:, None] * each + np.arange(each)).ravel()
         chunks = np.array_split(numbers, -(-len(numbers) // _ROWS_AT_ONCE))
         return jax.tree.map(
@@ -91,10 +90,4 @@ def replan_replicates(
             *(run(process, chunk, share) for chunk in chunks),
         )
 
-    found = run_all(process, np.arange(count), 1 / (count * each))
-    for _ in range(_REFINEMENTS * (process.method == "diffusion")):
-        # Finer steps give other paths, so the planner has to meet those from the start.
-        if len(coarse := np.flatnonzero(found[0].fault.max(1) == Fault.COARSE)):
-            process = dataclasses.replace(process, steps=4 * process.diffusion_steps(loop.truth))
-            set_rows(found, coarse, run_all(process, coarse, 0))
-    return found
+    return in_fine_steps(process, loop.truth, run_all, lambda found: found[0].fault.max(1))

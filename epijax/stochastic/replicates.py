@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,6 +19,8 @@ from .process import Process, Replicate, sample_path
 from .propensities import Fault
 from .random import RESERVED, keys_of
 from .summary import ReplicateSummary
+
+T = TypeVar("T")
 
 REPLICATES = 1000
 _ROWS_AT_ONCE = 2**15  # where only summaries are kept
@@ -103,10 +105,11 @@ def run_replicates(
     """
     plans = policy if isinstance(policy, Stepwise) and policy.time.ndim == 2 else None
     arrays, static = split_static((policy if plans is None else None, pulses), eqx.is_array_like)
-    firsts = np.broadcast_to(draws.first, count := count_rows(scenarios))
+    firsts = np.broadcast_to(draws.first, count_rows(scenarios))
 
     def run(process: Process, rows: Any, numbers: np.ndarray, counts: bool) -> Sampled:
         keys = keys_of(draws.seed, firsts[rows, None] + numbers)
+        rows = slice(None) if len(rows) == len(firsts) else rows  # a slice makes no copies
         own = jax.tree.map(
             lambda x: _repeated(x, len(numbers)), take_rows((scenarios, plans), rows)
         )
@@ -124,7 +127,6 @@ def run_replicates(
         if detail:
             return run(process, rows, np.arange(draws.replicates), counts)
         parts, at_once = [], max(_ROWS_AT_ONCE // draws.replicates, 1)
-        rows = np.arange(count)[rows]
         for some in np.split(rows, range(at_once, len(rows), at_once)):
             total = None
             for first in range(0, draws.replicates, _ROWS_AT_ONCE):
@@ -134,12 +136,24 @@ def run_replicates(
             parts.append(total)
         return jax.tree.map(lambda *x: np.concatenate(x), *parts), None
 
-    found = run_all(process, slice(None), True)
+    return in_fine_steps(process, scenarios, run_all, lambda found: found[0].fault)
+
+
+def in_fine_steps(
+    process: Process,
+    scenarios: Problem,
+    run: Callable[[Process, np.ndarray, bool], T],
+    faults: Callable[[T], np.ndarray],
+) -> T:
+    """`run(process, rows, is_first)` for all scenarios, and again where the diffusion was coarse.
+
+    All of a scenario's replicates run again, since a choice among them would bias the sample.
+    """
+    found = run(process, np.arange(count_rows(scenarios)), True)
     for _ in range(_REFINEMENTS * (process.method == "diffusion" and process.steps is None)):
-        # All of a scenario's replicates run again: a choice among them would bias the sample.
-        if len(coarse := np.flatnonzero(found[0].fault == Fault.COARSE)):
+        if len(coarse := np.flatnonzero(faults(found) == Fault.COARSE)):
             process = dataclasses.replace(process, steps=4 * process.diffusion_steps(scenarios))
-            set_rows(found, coarse, run_all(process, coarse, False))
+            set_rows(found, coarse, run(process, coarse, False))
     return found
 
 

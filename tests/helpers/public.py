@@ -13,6 +13,7 @@ from epijax.pareto.result import Tradeoff
 from epijax.results import result
 from epijax.simulation.result import PulsedResult
 from epijax.stochastic.result import StochasticResult
+from epijax.sweeps.replicates import StochasticDataset
 from epijax.sweeps.result import SweepDataset
 from epijax.tuning.result import Tuned
 from tests.helpers.paths import FIXTURES
@@ -24,6 +25,7 @@ RESULTS = {
     "replicates": StochasticResult,
     "replanned": Replanned,
     "kept": SweepDataset,
+    "kept replicates": StochasticDataset,
     "tuning": Tuned,
     "comparison": Comparison,
     "curve": Tradeoff,
