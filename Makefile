@@ -79,6 +79,7 @@ experiments: $(INSTALLED)
 	$(BIN)/python -m experiments.vaccine_priority
 	$(BIN)/python -m experiments.contact_settings
 	$(BIN)/python -m experiments.uncertain_r0
+	$(BIN)/python -m experiments.towns
 	$(BIN)/python -m experiments.synthetic_outbreaks
 
 install: $(INSTALLED)

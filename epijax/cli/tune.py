@@ -19,6 +19,8 @@ def tune(
     source: ScenarioFlags | None = None,
     risk: str = "mean",
     probability: float | None = None,
+    stochastic: options.Stochastic = None,
+    replicates: options.Replicates = None,
     test: str | None = None,
     holdout: float | None = None,
     starts: options.Starts = None,
@@ -35,7 +37,8 @@ def tune(
 
     Args:
         risk: The risk measure to minimise: mean, worst, or cvar:0.9 for the costliest 10%.
-        probability: The fraction of the scenarios that must satisfy the constraints; 1 by default.
+        probability: The fraction of the scenarios that must satisfy the constraints; 1 by default,
+            or 0.95 with --stochastic.
         test: A table of other scenarios, on which to test the policy.
         holdout: Or the fraction of the scenarios to hold out from tuning, and to test it on.
         iterations: The most gradient evaluations of one attempt.
@@ -56,10 +59,16 @@ def tune(
     problem = options.open_problem(file, settings, float32)
     names, how = variable_names(problem), reading.given() if reading else {}
     source, columns, unseen = source or ScenarioFlags(), {}, None
+    chosen |= options.chance_options(stochastic, replicates, source.seed, shared_seed=True)
+    if stochastic and (test is not None or holdout is not None):
+        raise InputError(
+            "--stochastic judges the policy on new replicates, and takes no --test or --holdout. "
+            "For other scenarios, give its policy.json to sweep --job simulate --stochastic."
+        )
     unseeded = dataclasses.replace(source, seed=None)
     if unseeded != ScenarioFlags() or how:
-        seeds_holdout_only = holdout is not None and not source.sample
-        columns = choose_scenarios(names, unseeded if seeds_holdout_only else source, how)
+        seeds_others_only = (holdout is not None or stochastic) and not source.sample
+        columns = choose_scenarios(names, unseeded if seeds_others_only else source, how)
     options.refuse_set_and_varied(problem, settings, columns)
     if test is not None:
         unseen = choose_scenarios(names, ScenarioFlags(scenarios=test), how)

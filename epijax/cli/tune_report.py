@@ -16,6 +16,7 @@ from ..results.result import Result, rollout_of
 from ..runtime.blocks import take_rows
 from ..scenarios.broadcast import broadcast_problem
 from ..simulation.api import simulate
+from ..tuning.chance.result import TunedByChance
 from ..tuning.record import TuningRecord
 from ..tuning.result import Tuned
 from .report import print_json, save_and_print
@@ -71,6 +72,11 @@ def _fields(tuned: Tuned, risk: str, run: Result, report: Comparison | None) -> 
     }
     fields |= {name: getattr(run.trajectory, name) for name in ("time", "states", "controls")}
     fields |= {"risk": risk, "rule": _rule(tuned.policy)}
+    if isinstance(tuned, TunedByChance):
+        each = {name: x._asdict() for name, x in tuned.violation_probability.items()}
+        fields |= {"stochastic": tuned.stochastic, "replicates": tuned.replicates}
+        fields |= {n: getattr(tuned, n)._asdict() for n in ("probability", "estimated_cost")}
+        fields |= {"violation_probability": each}
     return fields | {"unseen": report and report.to_dataframe().iloc[0].to_dict()}
 
 
@@ -93,7 +99,13 @@ def _summarise(tuned: Tuned, record: TuningRecord, run: Result, report: Comparis
         worst = dict(zip(tuned.violations, record.outcome.rollouts.violations.max(0), strict=True))
         columns = {"least slack, where enforced": tuned.violations, "in all scenarios": worst}
     rows = [(k, *(f"{-float(column[k]):z.2%}" for column in columns.values())) for k, _ in tightest]
-    show_table(("constraint", *columns), rows)
+    if isinstance(tuned, TunedByChance):
+        say("The total lies between {1:.6g} and {2:.6g} (95%).".format(*tuned.estimated_cost))
+        chances = ((k, *tuned.violation_probability[k]) for k, _ in tightest)
+        rows = [(k, *(f"{x:.2%}" for x in estimate)) for k, *estimate in chances]
+        show_table(("constraint", "chance of violation", "from", "to"), rows)
+    else:
+        show_table(("constraint", *columns), rows)
     if begins := float(run.problem.parameters.get(INITIAL_TIME, 0)):
         date = f", which is {run.problem.start_date}" if run.problem.start_date else ""
         say(
@@ -104,7 +116,7 @@ def _summarise(tuned: Tuned, record: TuningRecord, run: Result, report: Comparis
     _show_policy(tuned.policy, run)
     if report is not None:
         say(f"\n{report}")
-    elif tuned.scenarios:
+    elif tuned.scenarios and not isinstance(tuned, TunedByChance):
         say("\nIt was tuned on these scenarios. To test it on others, add --holdout 0.25.")
 
 
@@ -141,7 +153,8 @@ def _save(tuned: Tuned, run: Result, report: Comparison | None, folder: OutputFo
     folder.document("policy", as_json(tuned))
     folder.table("results", tuned.to_dataframe())
     folder.table("trajectory", run.to_dataframe())
-    for stem, figure in figures(tuned.runs()).items():
+    # Like the trajectory, the figures show the run without chance.
+    for stem, figure in figures(Tuned.runs(tuned)).items():
         folder.figure(stem, figure)
     if report is not None:
         folder.table("unseen", report.to_dataframe())

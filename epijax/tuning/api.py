@@ -37,7 +37,12 @@ from ..scenarios.columns import ScenariosLike
 from ..scenarios.job import Batch, Job
 from ..simulation.api import choose_integrator
 from ..status import TOLERANCE
+from ..stochastic.api import check_process, refuse_without_chance
+from ..stochastic.replicates import Draws
 from .age_refinement import checked_once, confirm_each
+from .chance.api import tune_by_chance
+from .chance.result import TunedByChance
+from .chance.solve import PROBABILITY
 from .levels import LevelDriver, needs_search, on_grid
 from .record import TuningRecord
 from .restarts import DEFAULT_STARTS, TuningDriver, tune_once
@@ -65,6 +70,9 @@ def tune(
     batch: int | None = None,
     steps: int | None = None,
     tolerance: float = TOLERANCE,
+    stochastic: str | None = None,
+    replicates: int | None = None,
+    seed: int = 0,
 ) -> Tuned:
     """Find one policy for all `scenarios`, which minimises a risk measure of their costs.
 
@@ -85,6 +93,9 @@ def tune(
     is an augmented Lagrangian, and finds a local optimum. It works under `jax.jit`, `jax.vmap`
     and `sweep`, and has no derivatives. To test the policy on other scenarios, use `compare`.
 
+    With `stochastic`, the same holds over the replicates of the flows as random events. The policy
+    is then judged on new replicates of the discrete process, and is at best "ok".
+
     Args:
         problem: The problem, whose values hold wherever a scenario gives none.
         policy: The kind of policy, and the initial guess: one of `epijax.policies`, a `Feedback`
@@ -93,7 +104,7 @@ def tune(
         scenarios: As for `sweep`, and equally likely. By default, the problem alone.
         risk: "mean", "worst", or "cvar:" and a level. "cvar:0.9" is the mean of the costliest 10%.
         probability: The fraction of the scenarios in which all constraints must hold together.
-            By default, 1. The others may violate them by any amount.
+            By default, 1, or 0.95 under chance. The others may violate them by any amount.
         optimizer: Any Optax optimiser. The default is BFGS, or L-BFGS above 2,000 variables.
         iterations: The most gradient evaluations of one attempt.
         starts: How many initial guesses to tune from. The best result is kept. With more than
@@ -102,6 +113,11 @@ def tune(
             64, and more if that does not converge.
         steps: RK4 steps in each control interval. By default, as many as accuracy needs.
         tolerance: By what fraction of its bound a constraint may be exceeded.
+        stochastic: "exact", "binomial" or "diffusion", to tune under chance. With "binomial", that
+            process judges the policy. Otherwise "exact" does, unless it has too many events.
+        replicates: How many of each scenario to search on. Ten times as many judge the policy.
+            By default about 1,000 in all, and more for a probability or a CVaR above 0.95.
+        seed: Of the replicates. None of them is one that `simulate` draws, with any seed.
 
     Returns:
         The policy, with its cost and violations. The status is "optimal" if the first-order
@@ -121,9 +137,12 @@ def tune(
         ('optimal', 49.7)
     """
     problem = as_floats(check_problem(problem))
-    given = _TuneOptions(risk, probability, optimizer, iterations, starts, batch, steps, tolerance)
+    search = optimizer, iterations, starts, batch, steps, tolerance
+    given = _TuneOptions(risk, probability, *search, stochastic, replicates, seed)
     if not (is_traced((problem, policy, scenarios)) or is_staging()):
-        return Tuned(*given.solve_one(problem, policy, scenarios))
+        return _as_result(*given.solve_one(problem, policy, scenarios))
+    if stochastic is not None:
+        raise InputError("stochastic: a tuning under chance cannot be traced. Use sweep.")
     columns = shared_columns(problem, scenarios)
     batched, start = broadcast_problem(problem, columns), _as_tunable(problem, policy)
     needs_search(problem, batched, start)  # for its checks
@@ -136,13 +155,19 @@ def tune(
 
 def tune_with_record(problem: Problem, *inputs: Any, **options: Any) -> tuple[Tuned, TuningRecord]:
     """`tune` for the command line, which reports more than the result's public fields."""
-    problem, columns, record = _TuneOptions.of(options).solve_one(as_floats(problem), *inputs)
-    return Tuned(problem, columns, record), record
+    fields = _TuneOptions.of(options).solve_one(as_floats(problem), *inputs)
+    return _as_result(*fields), fields[2]
+
+
+def _as_result(*fields: Any, **named: Any) -> Tuned:
+    """Under chance, a `Judgement` follows the fields of a `Tuned`."""
+    return (Tuned if len(fields) == 3 else TunedByChance)(*fields, **named)
 
 
 def _tune_all(batch: Batch, /, policy: Any = None, scenarios: Any = None, **options: Any) -> Tuned:
     """A separate tuning for each scenario of `batch`."""
-    return Tuned(*_TuneOptions.of(options).solve(batch, policy, scenarios), _varied=batch.varied)
+    fields = _TuneOptions.of(options).solve(batch, policy, scenarios)
+    return _as_result(*fields, _varied=batch.varied)
 
 
 TUNE = Job(tune, _tune_all, has_rollout=False)
@@ -160,6 +185,9 @@ class _TuneOptions:
     batch: int | None
     steps: int | None
     tolerance: float
+    stochastic: Any
+    replicates: Any
+    seed: Any
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "_TuneOptions":
@@ -167,7 +195,11 @@ class _TuneOptions:
 
     def __post_init__(self) -> None:
         self.risk, self.tail = _parse_risk(self.risk)
-        p, optimizer = 1 if self.probability is None else self.probability, self.optimizer
+        self.draws = Draws.of(self.replicates, self.seed)
+        if self.stochastic is None:
+            refuse_without_chance(replicates=self.replicates, seed=self.draws.seed or None)
+        usual = 1 if self.stochastic is None else PROBABILITY
+        p, optimizer = usual if self.probability is None else self.probability, self.optimizer
         if is_traced(p) or not (is_number(p) and 0 < p <= 1):
             raise InputError(f"probability: expected a number in (0, 1], such as 0.95, not {p!r}.")
         if optimizer is not None and not all(hasattr(optimizer, f) for f in ("init", "update")):
@@ -201,7 +233,7 @@ class _TuneOptions:
         asked = self.risk, self.probability, float(self.tolerance)
         return TuningRecord(outcome, method.skeleton, is_plan, *asked)
 
-    def solve(self, batch: Batch, policy: Any, scenarios: Any) -> tuple[Any, Any, TuningRecord]:
+    def solve(self, batch: Batch, policy: Any, scenarios: Any) -> tuple[Any, ...]:
         """The fields of a `Tuned`, with a tuning for each row of `batch`."""
         columns = shared_columns(batch.problem, scenarios)
         refuse_swept_decisions(batch.problem, [*batch.varied, *columns])
@@ -217,6 +249,11 @@ class _TuneOptions:
         size = batch.block or (1 if rows == 1 else max(lanes // count, 1))
         task = self.task(pairs)
         kind = LevelDriver if needs_search(batch.problem, pairs, start) else TuningDriver
+        if self.stochastic is not None:
+            check_process(take_rows(pairs, (0, 0)), self.stochastic, self.steps)
+            outcome, judgement = tune_by_chance(self, kind, method, task, arrays, batch.advance)
+            record = self.record(outcome, method, policy)
+            return batch.scenarios, repeat_rows(columns, rows), record, judgement
         driver = kind(method, task, size, self.steps is None, self.batch is None)
         outcome = driver.solve(arrays, self.starts, batch.advance)
         if batch.problem.model.age_grids:

@@ -24,6 +24,7 @@ from ..model.model import Model, Scalars, total
 from ..model.policy import Schedule, as_schedule
 from ..model.problem import Problem, with_decisions, with_fields
 from ..model.smoothing import SMOOTHING
+from .margins import tightened
 from .task import TuningMethod
 
 INACTIVE = -1e3  # the value of a constraint that is far from binding; finite, since 0 * inf is NaN
@@ -133,6 +134,7 @@ def discrete_rollout(
             integral = next(integrals) if constraint.kind == "integral" else None
             values = constraint.excess(end, integral)[None] / size
         constraints.append(jnp.maximum(values, INACTIVE))
+    constraints = list(tightened(problem, constraints))
     if not method.traits.within_bounds:
         constraints += bound_violations(problem, model.unpack(tuple(u.T for u in controls)))
     longest = max((len(curve) for curve in curves[:peaks]), default=1)

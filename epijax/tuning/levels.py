@@ -30,6 +30,7 @@ from ..runtime.blocks import count_rows, set_rows, take_rows
 from ..runtime.fused import Fused
 from ..simulation.api import rollout_with_status
 from ..status import Status
+from .margins import tightened
 from .restarts import TuningDriver
 from .task import TuningTask
 from .verification import TuningOutcome
@@ -208,7 +209,8 @@ def _roll_out(schedule: Schedule, problem: Problem, levels: Any) -> Any:
     own = {spec.name: u for spec, u in zip(problem.model.level_specs, levels.T, strict=True)}
     schedule = dataclasses.replace(schedule, values=schedule.values | own)
     run, code = rollout_with_status(Integrator(), problem, schedule, series=False)
-    return run.score, code
+    relative = tuple(tightened(problem, run.violations))
+    return run._replace(excess=relative, sizes=(1.0,) * len(relative)).score, code
 
 
 _roll_out_each = Fused(_roll_out, blocks=(256, 16384))

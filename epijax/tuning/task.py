@@ -86,6 +86,11 @@ class DecisionVector:
     def arrays(self, values: Array) -> Any:
         return eqx.filter(self.policy(values), eqx.is_array)
 
+    def places(self) -> dict[str, np.ndarray]:
+        """Where in the vector each of the policy's `shares` lies."""
+        shares = self._unravel(jnp.arange(len(self.values), dtype=self.values.dtype))[1]
+        return {name: np.asarray(own).astype(int) for name, own in shares.items()}
+
     def from_angles(self, angles: Array) -> Array:
         return jnp.where(self.is_bounded, jnp.sin(angles) ** 2, angles)
 

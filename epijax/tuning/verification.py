@@ -20,6 +20,7 @@ from ..runtime.fused import as_kernel
 from ..status import Status
 from .augmented_lagrangian import LagrangianSolution, gap_tolerance
 from .discretization import INACTIVE, bound_violations, shared_schedule
+from .margins import tightened
 from .merit import tail_weights
 from .task import TuningMethod, TuningTask
 
@@ -54,7 +55,8 @@ def adaptive_rollouts(method: TuningMethod, task: TuningTask, arrays: Any) -> Ad
     def one(problem: Problem) -> AdaptiveRollouts:
         problem = with_decisions(problem, schedule.decisions)
         run = rollout(Integrator(), problem, schedule)
-        terms, excess, sizes = (jnp.array(x, float) for x in (run.terms, run.violations, run.sizes))
+        violations = tightened(problem, run.violations)
+        terms, excess, sizes = (jnp.array(x, float) for x in (run.terms, violations, run.sizes))
         outside = [] if method.traits.within_bounds else bound_violations(problem, run.controls)
         beyond = jnp.array([INACTIVE, *(g.max() for g in outside)], float).max()
         steps, finite = 1 + run.effort / problem.intervals, run.finite & is_valid(problem)
