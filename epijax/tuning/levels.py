@@ -210,7 +210,7 @@ def _roll_out(schedule: Schedule, problem: Problem, levels: Any) -> Any:
     schedule = dataclasses.replace(schedule, values=schedule.values | own)
     run, code = rollout_with_status(Integrator(), problem, schedule, series=False)
     relative = tuple(tightened(problem, run.violations))
-    return run._replace(excess=relative, sizes=(1.0,) * len(relative)).score, code
+    return run._replace(excess=relative, sizes=(jnp.ones(()),) * len(relative)).score, code
 
 
 _roll_out_each = Fused(_roll_out, blocks=(256, 16384))

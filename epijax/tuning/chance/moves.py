@@ -53,7 +53,7 @@ class Moves:
     def _named(self) -> list[str]:
         return [spec.name for spec in self._problem.model.level_specs]
 
-    def finished(self, policy: np.ndarray) -> Any:
+    def finished(self, policy: Any) -> Any:
         """The arrays of `policy`."""
         arrays = jax.tree.map(np.array, self._trials.variables.arrays(policy))
         if isinstance(arrays, Threshold):
@@ -61,7 +61,7 @@ class Moves:
             arrays.shares["levels"][...] = arrays.on_levels(self._problem, levels)
         return arrays
 
-    def guesses(self, policy: np.ndarray) -> np.ndarray:
+    def guesses(self, policy: Any) -> np.ndarray:
         """Random ones, steady ones, and suppression from the start, which may end the outbreak."""
         trials = self._trials
         tasks, like = repeat_rows((trials.task, trials.variables.arrays(policy)), 1)

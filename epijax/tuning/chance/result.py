@@ -58,8 +58,8 @@ def judge(trials: Trials, found: Found, starts: Any) -> tuple[TuningOutcome, Jud
     if not trials.method.traits.within_bounds:
         outside = trials.run(found.judging, found.policy)[0][0, :, -1]
     is_sound = each.fault.ravel() == 0
-    rollouts = AdaptiveRollouts(
-        terms, violations, outside, sizes, starts, blank, is_sound, is_sound
+    rollouts = AdaptiveRollouts._make(
+        [terms, violations, outside, sizes, starts, blank, is_sound, is_sound]
     )
     violated = violations > trials.tolerances[:-1]
     kept = proportion(np.sum(~violated.any(1)), total)

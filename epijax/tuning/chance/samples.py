@@ -77,7 +77,7 @@ class Sample(NamedTuple):
 
 
 class Score(NamedTuple):
-    """Of one policy on one sample. If a replicate failed, the cost and the quantile are infinite."""
+    """Of one policy on one sample. If a replicate failed, the cost is infinite."""
 
     cost: float
     quantile: float
@@ -160,7 +160,7 @@ class Trials:
         quantile = _window(len(worst), self.probability) @ worst
         return Score(float(cost), float(quantile), spread, float(np.mean(worst <= 0)), certain)
 
-    def cost_weights(self, costs: np.ndarray) -> np.ndarray:
+    def cost_weights(self, costs: Any) -> Any:
         order, weights = tail_weights(costs.astype(float), 1 / (len(costs) * self.tail))
         return weights[np.argsort(order)]
 

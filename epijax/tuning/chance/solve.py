@@ -65,7 +65,7 @@ class Chance(NamedTuple):
         least = math.ceil(_FEWEST_FAILURES / (rare * _JUDGING * count) - 1e-6)
         if draws.replicates < least:
             raise InputError(
-                f"replicates: {draws.replicates} are too few to see what happens in {100 * rare:g}% "
+                f"replicates: {draws.replicates} are too few to see {100 * rare:g}% "
                 f"of the runs. Give at least {least}, or leave it unset."
             )
         if draws.replicates * count > RESERVED // 1024:
@@ -137,8 +137,8 @@ class ChanceSearch:
                     best, is_enough = better(best, found), is_enough or is_faithful
             for _ in range(0 if is_enough else 2):
                 sample = self._sample(quick)
-                found = by_evolution(trials, moves, sample, best, self._limit(sample, best))
-                best = better(best, settled(found))
+                moved = by_evolution(trials, moves, sample, best, self._limit(sample, best))
+                best = better(best, settled(moved))
         last = self._sample(judge, _CALIBRATING)
         sure = with_confidence(wanted, trials.count * last.replicates)
         samples = self._sample(quick, 2), last
@@ -167,7 +167,7 @@ class ChanceSearch:
         return binomial, finer if is_fine else binomial
 
     def _limit(self, sample: Sample, start: Candidate) -> float:
-        """The quantile on `sample` that goes with the wanted probability in the discrete process."""
+        """The quantile on `sample` at which the discrete process has the wanted probability."""
         own, wanted = self.trials.score(sample, start.policy), self.trials.probability
         if not np.isfinite(own.cost):
             return 0.0
