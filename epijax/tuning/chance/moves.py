@@ -26,7 +26,8 @@ class Moves:
         places = trials.variables.places()
         self._levels = places.get("levels", np.zeros((0, 0), int))
         # A timetable's levels follow one another in time, and so can be moved together.
-        self._is_series = not trials.method.traits.is_feedback and len(self._levels) > _KNOTS
+        is_long = len(self._levels) > _KNOTS and self._levels.size > 0
+        self._is_series = is_long and not trials.method.traits.is_feedback
 
     def admitted(self, policies: Any) -> np.ndarray:
         """The nearest that keep their bounds, and any levels with their rules."""
@@ -69,7 +70,7 @@ class Moves:
         drawn = (take_rows(candidate(trials.method, tasks, like, seed), 0) for seed in seeds)
         found = [policy, *map(trials.vector, drawn)]
         pieces = np.arange(len(self._levels))[:, None]
-        if len(pieces):
+        if self._levels.size:
             found += [self._with_levels(policy, strength) for strength in (0, 0.25, 0.5, 0.75, 1)]
         if self._is_series:
             ends = np.unique(np.geomspace(max(len(pieces) / 30, 1), len(pieces), _DURATIONS) // 1)
