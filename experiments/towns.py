@@ -27,7 +27,11 @@ def study(people: int) -> list[dict]:
     optimum = ej.simulate(
         town, ej.optimize(town).policy, stochastic=plan.stochastic, replicates=4000, keep=[]
     )
-    risks = optimum.risk, plan.violation_probability["icu"], rule.violation_probability["icu"]
+    risks = (
+        optimum.any_violation_probability,
+        plan.violation_probability["icu"],
+        rule.violation_probability["icu"],
+    )
     return [
         {"people": people, "policy": name, "status": found.status, "cost": float(found.cost)}
         | {"risk": risk.value, "risk_low": risk.low, "risk_high": risk.high}

@@ -36,7 +36,7 @@ def _fields(result: Any) -> dict[str, Any]:
     message = failure_messages(result) if is_batch(result) else result.message
     fields = {"status": result.status, "message": message, "replicates": result.replicates}
     fields |= {"cost": result.cost, "terms": result.terms}
-    for name in ("expected_cost", "risk", "extinction_probability"):
+    for name in ("expected_cost", "any_violation_probability", "extinction_probability"):
         fields[name] = getattr(result, name)._asdict()
     each = result.violation_probability.items()
     fields["violation_probability"] = {name: estimate._asdict() for name, estimate in each}
@@ -55,7 +55,7 @@ def _probabilities(result: Any, names: list[str]) -> list[tuple[str, Any]]:
     each, extinction = result.violation_probability, result.extinction_probability
     found = [] if np.isnan(extinction.value).all() else [("extinction", extinction)]
     found += [(f"violating {name}", each[name]) for name in names]
-    return found + [("violating any", result.risk)] * (len(each) > 1)
+    return found + [("violating any", result.any_violation_probability)] * (len(each) > 1)
 
 
 def _summarise(result: StochasticResult) -> None:
@@ -112,7 +112,10 @@ def _summary_table(result: StochasticResult) -> "pd.DataFrame":
     rows: list[tuple[Any, ...]] = [("status", "", result.status), ("message", "", result.message)]
     rows += [("replicates", "", result.replicates), ("cost", "", *map(float, result.expected_cost))]
     rows += [("term", name, float(mean)) for name, mean in result.terms.items()]
-    rows += [(n, "", *map(float, getattr(result, n))) for n in ("extinction_probability", "risk")]
+    rows += [
+        (n, "", *map(float, getattr(result, n)))
+        for n in ("extinction_probability", "any_violation_probability")
+    ]
     each = result.violation_probability.items()
     rows += [("violation_probability", name, *map(float, x)) for name, x in each]
     return pd.DataFrame(rows, columns=["quantity", "name", "value", "low", "high"])

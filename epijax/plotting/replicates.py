@@ -42,7 +42,7 @@ def outcomes(result: StochasticResult) -> Page:
 def _page(result: StochasticResult, panels: list[Panel]) -> Page:
     if not result.ok:
         return Page(panels, result.message, alarm=True, dated=result.problem)
-    note, (risk, low, high) = f"{result.replicates:,} replicates.", result.risk
+    note, (risk, low, high) = f"{result.replicates:,} replicates.", result.any_violation_probability
     if result.problem.model.constraints:
         note += f" A constraint is violated in {risk:.1%} (95% interval {low:.1%} to {high:.1%})."
     return Page(panels, note, dated=result.problem)

@@ -52,7 +52,7 @@ def simulate_by_chance(
     """The replicates of one scenario."""
     detail = Detail.SERIES if keep is None else ReplicateOutputs.of(problem.model, keep).detail
     if is_traced((problem, schedule)) or is_staging():
-        guarded = _guard_derivatives(process, problem, schedule)
+        guarded = guard_derivatives(process, problem, schedule)
         found = traced_replicates(process, *guarded, draws, detail)
     else:
         found = take_rows(
@@ -83,7 +83,7 @@ def simulate_batch_by_chance(
     return StochasticResult(scenarios, *found, process, _varied=batch.varied)
 
 
-def _guard_derivatives(
+def guard_derivatives(
     process: Process, problem: Problem, schedule: Schedule
 ) -> tuple[Problem, Schedule]:
     """The same, with no derivative where that of a path would not be that of the mean."""

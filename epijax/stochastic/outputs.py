@@ -10,7 +10,7 @@ from ..results.dataset import Labels, Output, outputs_of, series_kinds
 from .replicates import Detail
 
 # Each estimate has the ends of its interval beside it, as in cost_low and cost_high.
-ESTIMATES = ("cost", "risk", "violation_probability", "extinction_probability")
+ESTIMATES = ("cost", "any_violation_probability", "violation_probability", "extinction_probability")
 SUMMARIES = ("status", "terms", *(f"{n}{end}" for n in ESTIMATES for end in ("", "_low", "_high")))
 NUMBERS = ("costs", "violations", "max_violation", "extinction_times")
 _KINDS = ("compartments", "controls", "flows", "definitions")

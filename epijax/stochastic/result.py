@@ -94,7 +94,7 @@ class StochasticResult(PytreeResult):
         return {own.name: proportion(count, self._summary.replicates) for own, count in pairs}
 
     @property
-    def risk(self) -> Estimate:
+    def any_violation_probability(self) -> Estimate:
         """The probability that at least one constraint is violated."""
         return proportion(self._summary.any_violated, self._summary.replicates)
 

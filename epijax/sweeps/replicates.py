@@ -145,9 +145,9 @@ class StochasticDataset(SweepDataset):
         return self._estimate("cost")
 
     @property
-    def risk(self) -> Estimate:
+    def any_violation_probability(self) -> Estimate:
         """The probability that at least one constraint is violated."""
-        return self._estimate("risk")
+        return self._estimate("any_violation_probability")
 
     @property
     def extinction_probability(self) -> Estimate:

@@ -48,7 +48,7 @@ def test_the_summary_and_the_files(run):
 def test_failed_replicates_are_null(run):
     code, out, err = run(f"{SIMULATE} --set gamma=-1 --replicates 2 --json --out o")
     assert (code, out["status"], out["cost"], out["costs"]) == (1, "invalid", None, [None] * 2)
-    assert out["risk"]["value"] is None and "No quantiles" in err
+    assert out["any_violation_probability"]["value"] is None and "No quantiles" in err
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,10 @@ def test_a_sweeps_seed_draws_its_replicates_and_still_its_sample(run):
 def test_a_sweep_reports_the_scenarios_that_are_in_fractions(run):
     code, out, _ = run(f"{SWEEP} --grid n=0.5:50:2 --out o --store s")
     assert code == 1 and "1 invalid" in out and "head counts" in out and "violating over" in out
-    assert pd.read_csv("o/results.csv")["risk"].isna().tolist() == [True, False]
+    assert pd.read_csv("o/results.csv")["any_violation_probability"].isna().tolist() == [
+        True,
+        False,
+    ]
 
 
 @pytest.mark.parametrize("command", [SIMULATE, f"{SWEEP} --grid n=5:6:2"])

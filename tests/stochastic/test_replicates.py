@@ -45,14 +45,20 @@ def test_estimates_are_those_of_scipy():
     count = int(np.sum(run.violations["beds"] > 0))
     assert np.sum(run.trajectory["I"].max(1) > 170) < count < 500  # peaks between days count
     interval = stats.binomtest(count, 500).proportion_ci(method="wilson")
-    assert run.violation_probability["beds"] == run.risk == pytest.approx((count / 500, *interval))
+    assert (
+        run.violation_probability["beds"]
+        == run.any_violation_probability
+        == pytest.approx((count / 500, *interval))
+    )
     mean = stats.norm.interval(0.95, run.costs.mean(), stats.sem(run.costs))
     assert run.expected_cost == pytest.approx((run.costs.mean(), *mean))
     np.testing.assert_array_equal(run.quantiles("I")[1], np.median(run.trajectory["I"], 0))
     assert f"probability {count / 500:.3g}" in run.message
     assert run.to_dataframe()["cases"].tolist() == run.costs.tolist()
     assert run.to_xarray()["infection"].dims == ("replicate", "time")
-    assert pickle.loads(pickle.dumps(run)).risk == run.risk
+    assert (
+        pickle.loads(pickle.dumps(run)).any_violation_probability == run.any_violation_probability
+    )
     titles = [axes.get_title("left") for axes in run.plot().axes]
     pyplot.close()
     assert {"I", "nobody is infected"} < set(titles)
@@ -127,7 +133,7 @@ def test_refusals(problem, options, complaint):
 def test_failures_have_a_status(method):
     run = ej.simulate(CAPPED, {"u": 1.5}, stochastic=method, replicates=4)
     assert run.status == "invalid" and "'infection' turned negative" in run.message
-    assert np.isnan([run.cost, *run.risk, *run.extinction_probability]).all()
+    assert np.isnan([run.cost, *run.any_violation_probability, *run.extinction_probability]).all()
     run = ej.simulate(town(50, 1, f"{CONTACT} * log(I + 1) / I"), stochastic=method, replicates=50)
     assert run.status == "invalid" and "exactly 0" in run.message
 

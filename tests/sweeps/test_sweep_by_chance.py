@@ -33,7 +33,15 @@ def run(problem=None, scenarios=GAMMAS, **options):
 
 
 def assert_same(one, other):
-    for name in ("status", "message", "expected_cost", "risk", "terms", "violations", "costs"):
+    for name in (
+        "status",
+        "message",
+        "expected_cost",
+        "any_violation_probability",
+        "terms",
+        "violations",
+        "costs",
+    ):
         np.testing.assert_equal(*jax.device_get([getattr(x, name) for x in (one, other)]), name)
     for name in ("time", "states", "controls"):
         np.testing.assert_equal(*(getattr(x.trajectory, name) for x in (one, other)), name)
@@ -74,7 +82,12 @@ def test_what_is_kept_in_chunks_is_what_the_whole_result_has(monkeypatch):
     whole = run()
     monkeypatch.setattr(chunks.SweepTask, "chunk_size", lambda *_, **__: 4)
     kept = run(keep=EVERYTHING)
-    estimates = ["expected_cost", "risk", "violation_probability", "extinction_probability"]
+    estimates = [
+        "expected_cost",
+        "any_violation_probability",
+        "violation_probability",
+        "extinction_probability",
+    ]
     for name in ["status", "cost", "terms", *estimates, *EVERYTHING[:4]]:
         np.testing.assert_equal(getattr(kept, name), getattr(whole, name), name)
     for name in EVERYTHING[4:]:
@@ -134,10 +147,16 @@ def test_fractions_are_refused_unless_some_scenario_counts_people(tmp_path):
 
 
 def test_a_parameter_may_have_the_name_of_a_summary():
-    problem = ward(parameters={"gamma": 0.1, "goal": 2, "risk": 50}, initial={"I": "risk"})
-    kept = run(problem, {"risk": [20, 50]}, keep=[])
-    assert list(kept.to_xarray()["parameter.risk"]) == [20, 50]
-    assert kept.risk.value[1] == run(scenarios={"n": [50]}).risk.value[0]
+    problem = ward(
+        parameters={"gamma": 0.1, "goal": 2, "any_violation_probability": 50},
+        initial={"I": "any_violation_probability"},
+    )
+    kept = run(problem, {"any_violation_probability": [20, 50]}, keep=[])
+    assert list(kept.to_xarray()["parameter.any_violation_probability"]) == [20, 50]
+    assert (
+        kept.any_violation_probability.value[1]
+        == run(scenarios={"n": [50]}).any_violation_probability.value[0]
+    )
 
 
 def plan_each():

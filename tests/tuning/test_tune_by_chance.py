@@ -104,8 +104,10 @@ def test_a_town_keeps_its_cap_where_the_deterministic_optimum_does_not():
     tuned = ej.tune(town, stochastic="exact", probability=0.95)
     fresh = {"stochastic": "exact", "replicates": 20_000, "keep": []}
     assert tuned.status == "ok"
-    assert ej.simulate(town, tuned.policy, **fresh).risk.value == pytest.approx(0.048, abs=0.007)
-    assert ej.simulate(town, ej.optimize(town).policy, **fresh).risk.low > 0.5
+    assert ej.simulate(
+        town, tuned.policy, **fresh
+    ).any_violation_probability.value == pytest.approx(0.048, abs=0.007)
+    assert ej.simulate(town, ej.optimize(town).policy, **fresh).any_violation_probability.low > 0.5
 
 
 def test_the_command_reports_the_judgement(exposure, capsys):

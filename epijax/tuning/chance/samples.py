@@ -20,7 +20,7 @@ from ...model.problem import Problem, as_floats, with_decisions
 from ...runtime.blocks import count_rows, take_rows
 from ...runtime.fused import Fused
 from ...runtime.trees import vector
-from ...stochastic.api import _guard_derivatives
+from ...stochastic.api import guard_derivatives
 from ...stochastic.process import Process, sample_path
 from ...stochastic.random import keys_of
 from ...stochastic.summary import tolerance_of
@@ -200,7 +200,7 @@ class Trials:
 
         def guarded(values: Array) -> Array:
             schedule = as_schedule(problem, self.variables.policy(values))
-            moving = jax.tree.leaves(_guard_derivatives(process, problem, schedule)[1])
+            moving = jax.tree.leaves(guard_derivatives(process, problem, schedule)[1])
             return total([jnp.sum(x) for x in moving])
 
         tangent = jax.jvp(guarded, (as_floats(policy),), (as_floats(np.ones_like(policy)),))[1]
