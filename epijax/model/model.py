@@ -300,6 +300,10 @@ class Model:
         """What is followed at all times: the peak costs, then the path constraints."""
         return [*self.terms_of("peak"), *self.constraints_of("path")]
 
+    def reads_state(self, constraint: Constraint) -> bool:
+        read = self.inputs((*constraint.quantity.names, *constraint.bound.names))
+        return not read.isdisjoint(self.compartments)
+
     def can_jump(self, part: CostTerm | Constraint) -> bool:
         """Whether a cost or a constraint can differ on the two sides of a grid point."""
         formulas = [part.formula] if isinstance(part, CostTerm) else [part.quantity, part.bound]

@@ -47,8 +47,7 @@ def tolerance_of(model: Model, constraint: Constraint) -> float:
     One person too many is a violation. A constraint on the controls alone is left the tolerance
     that the optimiser has.
     """
-    read = model.inputs((*constraint.quantity.names, *constraint.bound.names))
-    return TOLERANCE if read.isdisjoint(model.compartments) else rounding() ** 0.5
+    return rounding() ** 0.5 if model.reads_state(constraint) else TOLERANCE
 
 
 def status_code(fault: Any) -> Any:

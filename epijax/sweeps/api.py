@@ -17,7 +17,7 @@ import numpy as np
 
 from ..configuration import is_staging, is_traced
 from ..errors import InputError, suggest
-from ..model.policy import Stepwise
+from ..model.policy import Feedback, Stepwise
 from ..model.problem import Problem, as_floats, check_problem
 from ..optimization.api import OPTIMIZE
 from ..results.base import BaseResult
@@ -241,7 +241,9 @@ def _run_in_chunks(
 
             options, path = task.options | inputs.options, as_path(settings.store)
             record = record_of(verb, problem, inputs.columns, options, task.select.labels)
-            store = Store(path, record, coordinates, size, settings.overwrite, seed)
+            has_rule = task.job is SIMULATE and isinstance(options.get("policy"), Feedback)
+            again = (lambda *rows: task.run(inputs.chunk(*rows))) if has_rule else None
+            store = Store(path, record, coordinates, size, settings.overwrite, seed, again)
             sink = stack.enter_context(store)
             size, finished = store.chunk, store.finished
             open_store = functools.partial(open_dataset, path, record)

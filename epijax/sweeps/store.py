@@ -7,7 +7,7 @@ import contextlib
 import json
 import os
 import urllib.parse
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -62,6 +62,9 @@ class Store:
     If the folder holds results with the same `record`, they are resumed: `chunk` becomes the size
     that they were saved with, and `finished` holds the first row of each saved chunk. Results with
     another record are refused, unless `overwrite` is set.
+
+    A feedback rule may hold numbers that were computed, and its fingerprint then changes with the
+    release. If nothing else differs, `recompute(first, size)` shows whether the results agree.
     """
 
     def __init__(
@@ -72,7 +75,9 @@ class Store:
         chunk: int,
         overwrite: bool,
         seed: int | None,
+        recompute: Callable[[int, int], Variables] | None = None,
     ) -> None:
+        self._recompute = recompute
         self.path, self.chunk = path, chunk
         self._record, self._inputs, self._overwrite, self._seed = record, inputs, overwrite, seed
         self._count = len(next(iter(inputs.values())).values)
@@ -116,17 +121,38 @@ class Store:
             self.chunk = int(folder.attributes["chunk"])
         except (ValueError, KeyError, TypeError):
             raise folder.damaged("its record") from None
-        if old != self._record:
-            found = differences(old, self._record, (folder.attributes.get("seed"), self._seed))
-            raise InputError(
-                f"{self.path} holds another sweep: {found}. Name another store, "
-                "or replace its results with overwrite=True (--overwrite)."
-            )
+        changed = {key for key in old | self._record if old.get(key) != self._record.get(key)}
+        if changed and not (changed == {"policy"} and self._recompute):
+            raise self._refusal(old)
         folder.remove_partial_files()
         self._arrays = {urllib.parse.unquote(name): folder.open(name) for name in folder.owned}
         outputs = [name for name in self._arrays if name not in (*ROWS, *self._inputs)]
         self._layout = {name: self._read(name, slice(0)) for name in outputs}
         self.finished = set(filter(self._is_intact, range(0, self._count, self.chunk)))
+        if changed:
+            if not all(map(self._is_reproduced, sorted(self.finished))):
+                raise self._refusal(old)
+            folder.publish(self._attributes(), map(escape, self._arrays), ())
+
+    def _refusal(self, old: dict[str, str]) -> InputError:
+        found = differences(old, self._record, (self._folder.attributes.get("seed"), self._seed))
+        return InputError(
+            f"{self.path} holds another sweep: {found}. Name another store, "
+            "or replace its results with overwrite=True (--overwrite)."
+        )
+
+    def _is_reproduced(self, first: int) -> bool:
+        """Whether this sweep gives a saved chunk again, to the accuracy of a simulation."""
+        assert self._recompute
+        for name, new in self._recompute(first, self.chunk).items():
+            if new.per_scenario and not new.is_coordinate:
+                saved = self._read(name, slice(first, first + self.chunk)).values
+                size = np.max(np.abs(saved), where=np.isfinite(saved), initial=0)
+                if saved.shape != new.values.shape or not np.allclose(
+                    saved, new.values, 0, 1e-6 * size, equal_nan=True
+                ):
+                    return False
+        return True
 
     def _is_intact(self, first: int) -> bool:
         """Whether every file of a chunk exists, and all but the series pass their checksums."""

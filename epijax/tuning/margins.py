@@ -5,16 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.model import Model
 from ..model.problem import Problem, as_floats, with_fields
-from ..model.specs import Constraint
 
 _MARGIN = "tuning margin"  # among the parameters, under a name that no user's can have
-
-
-def reads_state(model: Model, constraint: Constraint) -> bool:
-    read = model.inputs((*constraint.quantity.names, *constraint.bound.names))
-    return not read.isdisjoint(model.compartments)
 
 
 def with_margin(scenarios: Problem, margin: float) -> Problem:
@@ -28,6 +21,6 @@ def tightened(problem: Problem, violations: Sequence[Any]) -> Sequence[Any]:
         return violations
     model, margin = problem.model, problem.parameters[_MARGIN]
     return [
-        g + margin if reads_state(model, constraint) and not constraint.is_equality else g
+        g + margin if model.reads_state(constraint) and not constraint.is_equality else g
         for constraint, g in zip(model.constraints, violations, strict=True)
     ]

@@ -15,6 +15,7 @@ from epijax.simulation.result import PulsedResult
 from epijax.stochastic.result import StochasticResult
 from epijax.sweeps.replicates import StochasticDataset
 from epijax.sweeps.result import SweepDataset
+from epijax.tuning.chance.result import TunedByChance
 from epijax.tuning.result import Tuned
 from tests.helpers.paths import FIXTURES
 
@@ -27,6 +28,7 @@ RESULTS = {
     "kept": SweepDataset,
     "kept replicates": StochasticDataset,
     "tuning": Tuned,
+    "tuning by chance": TunedByChance,
     "comparison": Comparison,
     "curve": Tradeoff,
     "report": PontryaginReport,

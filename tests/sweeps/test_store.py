@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -332,6 +333,21 @@ def test_a_store_of_format_1_opens_and_resumes(tmp_path, computed):
     np.testing.assert_allclose(np.maximum(kept.violations["over"], 0), excess, atol=1e-6)
     # The codes mean what they meant when it was saved.
     assert saved["status"].attrs["flag_meanings"].split()[1:] == list(STATUSES[:6])
+
+
+def test_a_rule_that_differs_by_rounding_resumes_and_another_is_refused(tmp_path, computed):
+    def with_rule(at):
+        rule = ej.policies.Neural(decay(), "I")
+        return simulate(tmp_path, policy=eqx.tree_at(lambda x: x.scales, rule, rule.scales * at))
+
+    costs = with_rule(1).cost
+    np.testing.assert_array_equal(with_rule(1 + 1e-12).cost, costs)
+    computed.clear()
+    assert with_rule(1 + 1e-12).ok.all() and not computed
+    before = files(tmp_path)
+    with pytest.raises(ej.InputError, match="a change in policy"):
+        with_rule(2)
+    assert files(tmp_path) == before
 
 
 def aged(derivative="0.1 * I"):

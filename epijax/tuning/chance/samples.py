@@ -25,7 +25,6 @@ from ...stochastic.process import Process, sample_path
 from ...stochastic.random import keys_of
 from ...stochastic.summary import tolerance_of
 from ..discretization import INACTIVE, bound_violations
-from ..margins import reads_state
 from ..merit import tail_weights
 from ..task import DecisionVector, TuningMethod, TuningTask
 
@@ -106,7 +105,7 @@ class Trials:
         self.is_bounded = np.asarray(self.variables.is_bounded)
         self.count = count_rows(self.task.scenarios)
         model, own = self.task.scenarios.model, float(self.task.tolerance)
-        on_state = [reads_state(model, c) for c in model.constraints]
+        on_state = [model.reads_state(c) for c in model.constraints]
         pairs = zip(model.constraints, on_state, strict=True)
         self.tolerances = np.array([*(tolerance_of(model, c) if s else own for c, s in pairs), own])
         # Chance has no part in the controls of a timetable.

@@ -20,7 +20,6 @@ from ...stochastic.process import Process
 from ...stochastic.propensities import Fault
 from ...stochastic.random import RESERVED
 from ...stochastic.replicates import REPLICATES, Draws
-from ..margins import reads_state
 from .calibration import Candidate, calibrated, with_confidence
 from .moves import Moves
 from .samples import Sample, Trials
@@ -53,7 +52,7 @@ class Chance(NamedTuple):
         if given.optimizer is not None or given.batch is not None:
             name = "batch" if given.optimizer is None else "optimizer"
             raise InputError(f"{name}: a tuning under chance has its own search. Leave it unset.")
-        if given.probability == 1 and any(reads_state(model, c) for c in model.constraints):
+        if given.probability == 1 and any(model.reads_state(c) for c in model.constraints):
             raise InputError(
                 "probability: no number of replicates can show that a constraint always holds. "
                 "Ask for less than 1, such as 0.99."
