@@ -50,12 +50,12 @@ lint: $(INSTALLED)
 bench: $(BENCH_VENV)/.epijax-installed
 	$(BENCH) -m experiments.bench.simulation $(BATCHES)
 	$(BENCH) -m experiments.bench.gradients $(BATCHES)
-	$(BENCH) -m experiments.bench.optimization $(BATCHES)
+	$(BENCH) -m experiments.bench.optimization $(BATCHES) --sample 200 --repeats 2
 	$(BENCH) -m experiments.bench.tiers
 	$(BENCH) -m experiments.bench.regions
 	$(BENCH) -m experiments.bench.stochastic
-	$(BENCH) -m experiments.bench.startup
-	$(BENCH) -m experiments.bench.last_release
+	$(BENCH) -m experiments.bench.startup --repeats 1
+	$(BENCH) -m experiments.bench.last_release --repeats 2
 	$(BENCH) -m experiments.scale_benchmark
 	$(BENCH) -m experiments.tuning_benchmark
 	$(BENCH) -m experiments.structure_benchmark
@@ -65,10 +65,23 @@ bench: $(BENCH_VENV)/.epijax-installed
 gpu-check: $(VERSIONS)/gpu-check/.epijax-installed
 	$(<D)/bin/python -m experiments.gpu_check $(FILES)
 
-robustness: $(INSTALLED)
+# Each study takes one core, so make -j2 runs two at a time.
+STUDIES := robustness-optimize robustness-jumps robustness-levels robustness-tune
+.PHONY: $(STUDIES)
+robustness: $(STUDIES)
+
+robustness-optimize: $(INSTALLED)
 	$(BIN)/python -m experiments.robustness --first 2000
+
+robustness-jumps: $(INSTALLED)
 	$(BIN)/python -m experiments.discontinuities
+
+robustness-levels: $(INSTALLED)
 	$(BIN)/python -m experiments.discrete_plans
+
+robustness-tune: $(INSTALLED)
+	$(BIN)/python -m experiments.tuning_robustness tests/problems/*.toml
+	$(BIN)/python -m experiments.tuning_benchmark minimizers
 
 experiments: $(INSTALLED)
 	$(BIN)/python -m experiments.papers.sir_icu
