@@ -90,6 +90,10 @@ experiments: $(INSTALLED)
 	$(BIN)/python -m experiments.papers.siri
 	$(BIN)/python -m experiments.papers.age_of_infection
 	$(BIN)/python -m experiments.vaccine_priority
+ifdef EPIJAX_DATA
+	$(BIN)/python -m experiments.papers.italy "$(EPIJAX_DATA)/italy_national.csv" "$(EPIJAX_DATA)/italy_doses.csv"
+	$(BIN)/python -m experiments.vaccine_priority "$(EPIJAX_DATA)/contacts_italy" --r0 1.5
+endif
 	$(BIN)/python -m experiments.contact_settings
 	$(BIN)/python -m experiments.uncertain_r0
 	$(BIN)/python -m experiments.towns
