@@ -39,6 +39,7 @@ def fit(
     count: int = 256,
     settings: options.Settings = None,
     out: options.Out = None,
+    figure_format: options.Format = None,
     json: options.Json = False,
     float32: options.Float32 = False,
     reading: Reading | None = None,
@@ -92,7 +93,7 @@ def fit(
         if not table.get(name):
             raise InputError(f"{file}: fit.{name} is missing. Add it to the file, or give {flag}.")
     table["observe"] = _overridden(table["observe"], noise, period, reporting)
-    folder, arguments = options.open_folder(out), fit_arguments(table)
+    folder, arguments = options.open_folder(out, figure_format), fit_arguments(table)
     for note in arguments["data"].attrs.get("notes", ()):
         complain(note)
     with naming(file), working("Fitting"):

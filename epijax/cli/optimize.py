@@ -18,6 +18,7 @@ def optimize(
     tolerance: options.Tolerance = None,
     settings: options.Settings = None,
     out: options.Out = None,
+    figure_format: options.Format = None,
     json: options.Json = False,
     float32: options.Float32 = False,
 ) -> int:
@@ -31,7 +32,7 @@ def optimize(
 
     chosen = options.optimizer_options(tolerance, starts)
     problem = options.open_problem(file, settings, float32)
-    folder = options.open_folder(out)
+    folder = options.open_folder(out, figure_format)
     with working("Compiling and optimising"), naming(file):
         result = solve(problem, refine=refine, method=method, **chosen)
     return report_result(result, folder, json, with_report=refine or report)

@@ -34,7 +34,11 @@ Refine = Annotated[
 Report = Annotated[
     bool, Parameter(help="Add the arcs, and check Pontryagin's conditions.", show_default=False)
 ]
-Out = Annotated[str | None, Parameter(help="A folder for CSV tables and PNG figures.")]
+Out = Annotated[str | None, Parameter(help="A folder for CSV tables and figures.")]
+Format = Annotated[
+    Literal["png", "svg", "pdf"] | None,
+    Parameter(name="--format", help="The format of the figures in --out (default png)."),
+]
 Json = Annotated[bool, Parameter(help="Print one object of strict JSON.", show_default=False)]
 Float32 = Annotated[
     bool,
@@ -81,12 +85,14 @@ def refuse_set_and_varied(problem: "Problem", settings: list[str] | None, column
             raise InputError(f"--set: the scenarios vary {name!r} too. Keep one of the two.")
 
 
-def open_folder(out: str | None) -> OutputFolder | None:
+def open_folder(out: str | None, figure_format: str | None = None) -> OutputFolder | None:
     """Check `--out`. Call it before the computation, so that a bad folder wastes none."""
+    if out is None and figure_format is not None:
+        raise InputError("--format: figures are saved only with --out. Add --out DIR.")
     if out == "":
         raise InputError("--out: the name is empty. Name a folder.")
     with naming("--out"):
-        return None if out is None else OutputFolder(out)
+        return None if out is None else OutputFolder(out, figure_format or "png")
 
 
 def assignments(flag: str, given: list[str] | None, form: str) -> dict[str, str]:

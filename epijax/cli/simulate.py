@@ -30,6 +30,7 @@ def simulate(
     seed: options.Seed = None,
     settings: options.Settings = None,
     out: options.Out = None,
+    figure_format: options.Format = None,
     json: options.Json = False,
     float32: options.Float32 = False,
     reading: TimedReading | None = None,
@@ -65,7 +66,7 @@ def simulate(
         from ..io.policy_file import load_policy_for
 
         chosen = load_policy_for(policy, problem, {})
-    folder = options.open_folder(out)
+    folder = options.open_folder(out, figure_format)
     if chance:
         from .chance_report import report_replicates
 

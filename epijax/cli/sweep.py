@@ -38,6 +38,7 @@ def sweep(
     tolerance: options.Tolerance = None,
     settings: options.Settings = None,
     out: options.Out = None,
+    figure_format: options.Format = None,
     json: options.Json = False,
     float32: options.Float32 = False,
     keep: list[str] | None = None,
@@ -97,7 +98,7 @@ def sweep(
         verb_options["policy"] = options.policy_from(problem, control)
     if policy is not None:
         verb_options["policy"] = load_policy_for(policy, problem, columns)
-    folder = options.open_folder(out)
+    folder = options.open_folder(out, figure_format)
     if folder and store and Path(store).expanduser().resolve() == folder.path.resolve():
         raise InputError("--out and --store name the same folder. Give each its own.")
     count = len(next(iter(columns.values())))

@@ -29,6 +29,7 @@ def tune(
     batch: int | None = None,
     settings: options.Settings = None,
     out: options.Out = None,
+    figure_format: options.Format = None,
     json: options.Json = False,
     float32: options.Float32 = False,
     reading: TableReading | None = None,
@@ -74,7 +75,7 @@ def tune(
         unseen = choose_scenarios(names, ScenarioFlags(scenarios=test), how)
     elif holdout is not None:
         columns, unseen = _held_out(columns, holdout, source.seed or 0)
-    table, folder = load_tables(file).get("policy"), options.open_folder(out)
+    table, folder = load_tables(file).get("policy"), options.open_folder(out, figure_format)
     with working("Compiling and tuning"), naming(file):
         policy = from_table(problem, table)
         tuned, record = tune_with_record(

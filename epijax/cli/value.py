@@ -45,6 +45,7 @@ def value(
     general: General = False,
     settings: options.Settings = None,
     out: options.Out = None,
+    figure_format: options.Format = None,
     json: options.Json = False,
     float32: options.Float32 = False,
 ) -> int:
@@ -58,7 +59,7 @@ def value(
         raise InputError("--points: the exact solution has no grid. Drop it, or add --general.")
     if exact and not general and float32:
         raise InputError("--float32: the exact solution needs float64. Drop it, or add --general.")
-    folder = options.open_folder(out)
+    folder = options.open_folder(out, figure_format)
     with working("Compiling and solving"):
         if exact and not general:
             answer = _exactly(file, exact, settings, at)

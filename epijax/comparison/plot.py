@@ -8,11 +8,13 @@ from matplotlib import colormaps, pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..model.model import Model
+from ..model.model import base_name
+from ..model.problem import Problem
 from ..model.specs import Constraint
 from ..plotting import page
-from ..plotting.curves import both_sides, constraint_title, tidy_controls
-from ..plotting.page import BLUE, GREEN, GREY, ORANGE, PLAIN, PURPLE, Page, Panel
+from ..plotting.curves import both_sides, constraint_title, quantity_label, tidy_controls
+from ..plotting.page import BLUE, GREEN, GREY, ORANGE, PLAIN, PURPLE, Page
+from ..plotting.panels import named
 from ..results.grouped import tightest
 from ..results.result import rollout_of
 from ..results.trajectory import evaluate
@@ -23,7 +25,7 @@ _MAX_SHOWN, _MAX_CONTROL_PANELS = 3, 8  # constraints or controls, and panels, t
 
 
 def draw(
-    model: Model,
+    problem: Problem,
     entries: dict[str, PolicyEntry],
     regret: dict[str, np.ndarray],
     rates: dict[str, Estimate],
@@ -31,28 +33,32 @@ def draw(
     unit: str,
     ok: bool,
     /,
-    title: str | None = None,
-    size: tuple[float, float] | None = None,
-    columns: int | None = None,
+    **layout: Any,
 ) -> Figure:
     chart, cost = _ComparisonChart(entries), {name: e.scores.cost for name, e in entries.items()}
-    panels: list[Panel] = [partial(chart.distribution, "cost", cost)]
+    model, panels = problem.model, [named("cost", chart.distribution, "cost", "cost", cost)]
     if np.isfinite(list(regret.values())).any():
-        panels.append(partial(chart.distribution, "regret, where feasible", regret))
+        panels.append(
+            named("regret", chart.distribution, "regret, where feasible", "regret", regret)
+        )
     if model.constraints:
-        panels.append(partial(chart.rates, rates, unit))
+        panels.append(named("violations", chart.rates, rates, unit))
     violations = np.array([entry.scores.violations for entry in entries.values()])
     worst = zip(model.constraints, np.fmax.reduce(violations, (0, 1)), strict=True)
     names = tightest(model, {constraint.name: violation for constraint, violation in worst})
-    shown = [c for c in model.constraints_of("path") if c.name in names][:_MAX_SHOWN]
-    panels += [partial(chart.constraint, constraint) for constraint in shown]
+    for k, c in enumerate(c for c in model.constraints_of("path") if c.name in names):
+        panels.append(named(base_name(c.name), chart.constraint, c, on_request=k >= _MAX_SHOWN))
     controls = model.controls[:_MAX_SHOWN]
     policies: Any = entries if len(entries) * len(controls) <= _MAX_CONTROL_PANELS else [None]
-    panels += [partial(chart.control, name, policy) for name in controls for policy in policies]
+    panels += [
+        named(name, chart.control, name, policy, on_request=name not in controls)
+        for name in model.controls
+        for policy in policies
+    ]
     note = f"{extent}; the lines over time are a sample of them."
     if not ok:
         note += " Some runs failed, or were on scenarios seen in tuning: see the table."
-    return Page(panels, note, alarm=not ok).draw(pyplot.figure, title, size, columns)
+    return Page(panels, note, alarm=not ok, dated=problem).draw(pyplot.figure, **layout)
 
 
 class _ComparisonChart:
@@ -63,7 +69,9 @@ class _ComparisonChart:
         self._entries, self._colours = entries, dict(zip(entries, colours, strict=False))
         self._samples = [(n, runs) for n, e in entries.items() for runs in e.samples]
 
-    def distribution(self, title: str, values: dict[str, np.ndarray], axes: Axes) -> None:
+    def distribution(
+        self, title: str, label: str, values: dict[str, np.ndarray], axes: Axes
+    ) -> None:
         for name, own in values.items():
             own = np.sort(own[np.isfinite(own)])
             # 500 steps look like all of them.
@@ -72,8 +80,8 @@ class _ComparisonChart:
             y = np.append(0 * own[:1], (ranks + 1) / max(len(own), 1))
             axes.step(x, y, where="post", color=self._colours[name], linewidth=1.3, gid=name)
         axes.set_ylim(-0.02, 1.02)
-        axes.set_ylabel("fraction at or below", size=8)
-        page.set_title(axes, title)
+        axes.set_xlabel(label, size=8)
+        page.set_title(axes, title, "fraction at or below")
 
     def rates(self, rates: dict[str, Estimate], unit: str, axes: Axes) -> None:
         for k, (name, estimate) in enumerate(rates.items()):
@@ -83,17 +91,19 @@ class _ComparisonChart:
         axes.set_yticks(range(len(self._entries)), list(self._entries), **PLAIN)
         axes.set(xlim=(0, None), ylim=(len(self._entries) - 0.5, -0.5))
         axes.set_xlabel(f"% of {unit}, 95% interval", size=8)
-        page.set_title(axes, "a constraint is violated")
+        page.set_title(axes, "a constraint is violated", "policy")
 
     def control(self, control: str, policy: str | None, axes: Axes) -> None:
         """Of one `policy`, or of all if that is None. The axis fits all policies either way."""
         lines = [tidy_controls(runs)[control] for _, runs in self._samples]
         held = [np.concatenate([u, u[:, -1:]], 1) for u in lines]
         self._over_time(axes, held, "steps-post", policy)
-        page.set_title(axes, f"control {control}" + ("" if policy is None else f": {policy}"))
+        page.set_title(
+            axes, f"control {control}" + ("" if policy is None else f": {policy}"), control
+        )
 
     def constraint(self, constraint: Constraint, axes: Axes) -> None:
-        page.set_title(axes, constraint_title(constraint))
+        page.set_title(axes, constraint_title(constraint), quantity_label(constraint))
         if not self._samples:
             return
         read = partial(both_sides, constraint)

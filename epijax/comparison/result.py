@@ -134,11 +134,14 @@ class Comparison(BaseResult):
         return xr.Dataset(data, coords, attrs={"tolerance": self.tolerance})
 
     def plot(self, **layout: Any) -> "Figure":
-        """Costs, violations, and a sample of runs. It takes `title`, `size` and `columns`."""
+        """Draw costs, violations, and a sample of runs, with the layout of `Result.plot`.
+
+        The panels are "cost", "regret", "violations", and each path constraint and control.
+        """
         from .plot import draw
 
         rates = {n: rate_with_interval(self._by_draw(x)) for n, x in self.broken.items()}
-        shown = (self._problem.model, self._entries, self.regret, rates)
+        shown = (self._problem, self._entries, self.regret, rates)
         return draw(*shown, self._extent, self._unit, self.ok, **layout)
 
     def __repr__(self) -> str:

@@ -1,13 +1,12 @@
 """The figure of a fit: each series against the model, its residuals, and any curves in time."""
 
-from functools import partial
-
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
 from ..plotting import page
-from ..plotting.page import BLUE, GREEN, GREY, Page, Panel
+from ..plotting.page import BLUE, GREEN, GREY, Page
+from ..plotting.panels import Panel, named
 from ..status import Status
 from .estimate import Estimate
 
@@ -18,9 +17,11 @@ def fit_page(fit: Estimate) -> Page:
     """For two columns: a row for each series, then the time-varying parameters."""
     if fit.status == Status.INVALID:
         return Page([Axes.set_axis_off], fit.message, alarm=True)
-    draws, series = (_draw_series, _draw_residuals), range(len(fit.task.columns))
-    panels: list[Panel] = [partial(draw, fit, k) for k in series for draw in draws]
-    panels += [partial(_draw_curve, fit, name) for name in fit.task.curves]
+    panels: list[Panel] = []
+    for k, column in enumerate(fit.task.columns):
+        panels.append(named(column, _draw_series, fit, k))
+        panels.append(named((f"residuals of {column}", "residuals"), _draw_residuals, fit, k))
+    panels += [named(name, _draw_curve, fit, name) for name in fit.task.curves]
     note = "" if fit.status == Status.OK else fit.message
     return Page(panels, note, alarm=bool(note), wide_last=True, dated=fit.task.problem)
 
@@ -34,7 +35,7 @@ def _draw_series(fit: Estimate, k: int, axes: Axes) -> None:
     _dots(axes, time, data, gid="observed")
     page.fit_height(axes, data, mean, np.maximum(ends, min(np.nanmin(data), 0)))
     page.time_axis(axes, np.sort(task.time))
-    page.set_title(axes, task.columns[k])
+    page.set_title(axes, task.columns[k], task.columns[k])
 
 
 def _dots(axes: Axes, time: np.ndarray, values: np.ndarray, gid: str | None = None) -> None:
@@ -58,7 +59,7 @@ def _draw_residuals(fit: Estimate, k: int, axes: Axes) -> None:
     _dots(axes, fit.task.time[own], fit.residuals[own])
     page.fit_height(axes, fit.residuals[own], [-2.5, 2.5], zero=False)
     page.time_axis(axes, np.sort(fit.task.time))
-    page.set_title(axes, "residuals, in standard deviations")
+    page.set_title(axes, "residuals", "standard deviations")
 
 
 def _draw_curve(fit: Estimate, name: str, axes: Axes) -> None:
@@ -74,4 +75,4 @@ def _draw_curve(fit: Estimate, name: str, axes: Axes) -> None:
     axes.plot(time, curves[0], color=GREEN)
     page.fit_height(axes, ends)
     page.time_axis(axes, time)
-    page.set_title(axes, name)
+    page.set_title(axes, name, name)

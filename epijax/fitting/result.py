@@ -173,12 +173,17 @@ class Fit(BaseResult):
         return dataset.assign(status=self.status, log_likelihood=self.log_likelihood)
 
     def plot(self, **layout: Any) -> "Figure":
-        """Draw each series, its residuals and any curves. It takes `title`, `size`, `columns`."""
+        """Draw each series, its residuals and any curves, with the layout of `Result.plot`.
+
+        The panels have the names of the series and curves, and "residuals".
+        """
         from matplotlib import pyplot
 
         from .plot import fit_page
 
-        return fit_page(self._estimate).draw(pyplot.figure, **{"columns": 2, **layout})
+        if layout.get("panels") is None and layout.get("axes") is None:
+            layout = {"columns": 2, **layout}
+        return fit_page(self._estimate).draw(pyplot.figure, **layout)
 
     def _headline(self) -> str:
         return "".join(f", {name}={value:.6g}" for name, value in self.parameters.items())

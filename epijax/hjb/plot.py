@@ -12,7 +12,18 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from ..errors import InputError
 from ..model.problem import as_floats
-from ..plotting.page import BLUE, GREY, PLAIN, RED, Page, label_ticks, number, set_title
+from ..plotting.page import (
+    BLUE,
+    GREY,
+    PLAIN,
+    RED,
+    Page,
+    add_colorbar,
+    number,
+    set_title,
+    time_label,
+)
+from ..plotting.panels import named
 from ..status import Status
 from .error_estimate import TwoGridSolution
 from .solution import closed_loop
@@ -70,14 +81,15 @@ def pages(
     lines = [np.asarray(rollout.states[i]) for i in drawn]
     lines = lines if len(lines) == 2 else [np.asarray(rollout.time), *lines]
 
+    clock = time_label(system.problem)
     colours = map(_colours, *map(np.asarray, system.control_range))
     parts = {
-        "value": [partial(_field, view, value, "least cost", {"cmap": "viridis"})],
+        "value": [named("value", _field, view, value, "least cost", "cost", {"cmap": "viridis"})],
         "regions": [
-            partial(_field, view, control, f"best {name}", style)
+            named(name, _field, view, control, f"best {name}", name, style)
             for name, control, style in zip(system.model.controls, controls, colours, strict=True)
         ],
-        "trajectories": [partial(_trajectories, view, lines, fine.infinite)],
+        "trajectories": [named("trajectories", _trajectories, view, lines, fine.infinite, clock)],
     }
     status, point = solution.initial
     page = partial(Page, note=f"{note}From the start: {point.message}", alarm=status != Status.OK)
@@ -144,21 +156,24 @@ def _excluded(axes: Axes, view: PlotSlice) -> None:
         axes.add_artist(Rectangle((np.nan, np.nan), 0, 0, color=colour, gid=label))
 
 
-def _field(view: PlotSlice, values: np.ndarray, title: str, style: Any, axes: Axes) -> None:
+def _field(
+    view: PlotSlice, values: np.ndarray, title: str, label: str, style: Any, axes: Axes
+) -> None:
     values = np.where(np.isfinite(view.value), values, np.nan)
     if values.ndim == 1:
         axes.plot(view.nodes[0], values, color=BLUE, linewidth=1.2)
+        axes.set_ylabel(label, size=8, **PLAIN)
     else:
         mesh = axes.pcolormesh(*view.nodes, values.T, rasterized=True, **style)
-        bar = axes.figure.colorbar(mesh, ax=axes, pad=0.02)
-        bar.ax.tick_params(labelsize=8, length=2.5, width=0.6)
-        label_ticks(bar.ax.yaxis)
+        add_colorbar(axes, mesh, label, pad=0.02)
     _excluded(axes, view)
     _frame(axes, view)
     set_title(axes, title)
 
 
-def _trajectories(view: PlotSlice, lines: list[np.ndarray], infinite: bool, axes: Axes) -> None:
+def _trajectories(
+    view: PlotSlice, lines: list[np.ndarray], infinite: bool, clock: str, axes: Axes
+) -> None:
     for k, (x, y) in enumerate(zip(*lines, strict=True)):
         style: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "gid": "from other states"}
         if k == 0:
@@ -168,7 +183,7 @@ def _trajectories(view: PlotSlice, lines: list[np.ndarray], infinite: bool, axes
         _excluded(axes, view)
         _frame(axes, view)
     else:
-        axes.set_xlabel("time", size=8)
+        axes.set_xlabel(clock, size=8)
         _frame(axes, view, "y")
         # On an infinite horizon, a trajectory spends most of its time at equilibrium.
         moving = np.abs(lines[1] - lines[1][:, -1:]) > 1e-3 * np.ptp(view.nodes[0])

@@ -1,7 +1,7 @@
 """`ValueFunction`: what `value_function` returns."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -158,16 +158,20 @@ class ValueFunction(BaseResult):
         """As `to_xarray`, at one time, with a row for each node."""
         return self.to_xarray(t).reset_coords(drop=True).to_dataframe()
 
-    def plot(self, /, *, t: float = 0.0, **held: float) -> "Figure":
+    def plot(self, /, *, t: float = 0.0, **options: Any) -> "Figure":
         """Draw the value, the optimal controls, the viable set, and closed-loop trajectories.
 
-        Of three states, the last is held at its initial value, unless `held` names another.
+        Of three states, the last is held at its initial value, unless an option such as `R=0.1`
+        holds another. The other options are the layout of `Result.plot`. The panels are "value",
+        each control, and "trajectories".
         """
         from matplotlib import pyplot
 
+        from ..plotting.page import LAYOUT
         from .plot import pages
 
-        return pages(self._solution, t, held)["overview"].draw(pyplot.figure)
+        layout = {n: options.pop(n) for n in LAYOUT if n in options and n not in self.states}
+        return pages(self._solution, t, options)["overview"].draw(pyplot.figure, **layout)
 
     def __repr__(self) -> str:
         return f"ValueFunction(states={self.states}, status={self.status!r}: {self.message})"

@@ -19,6 +19,12 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+# Dots per inch, which in a vector format only heat maps have, and the metadata to leave out.
+_FORMATS: dict[str, tuple[int, dict[str, Any]]] = {
+    "png": (200, {}),
+    "svg": (300, {"Date": None}),
+    "pdf": (300, {"CreationDate": None}),
+}
 _RECORD = ".epijax-files.json"
 # A spreadsheet that splits on semicolons or tabs starts a new cell after those, too.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
@@ -31,7 +37,8 @@ class OutputFolder:
     from a hidden record of checksums. Where another file has the name, it adds a number.
     """
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, figure_format: str = "png") -> None:
+        self._format = figure_format
         self.path = Path(os.path.expanduser(path))
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -53,10 +60,15 @@ class OutputFolder:
         self._save(stem, ".json", text.encode())
 
     def figure(self, stem: str, figure: "Figure") -> None:
-        """Save `figure` as PNG."""
+        """Save `figure` in the folder's format."""
+        import matplotlib
+
         image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=200)
-        self._save(stem, ".png", image.getvalue())
+        # Journals refuse Type 3 fonts. Without a date or a random salt, a rerun changes no byte.
+        with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "epijax"}):
+            dpi, metadata = _FORMATS[self._format]
+            figure.savefig(image, format=self._format, dpi=dpi, metadata=metadata)
+        self._save(stem, f".{self._format}", image.getvalue())
 
     def _save(self, stem: str, suffix: str, content: bytes) -> None:
         stem = re.sub(r"[^\w-]", "_", stem)[:60]  # it may hold a user's name for something

@@ -168,7 +168,10 @@ class PontryaginReport(BaseResult):
         return self.to_dataframe().to_xarray().assign(status=self.status, gap=self.gap)
 
     def plot(self, **layout: Any) -> "Figure":
-        """Controls on their arcs, switching functions, costates, H and multipliers."""
+        """Draw the conditions, with the layout of `Result.plot`.
+
+        The panels are "controls", "switching", "costates", "multipliers" and "Hamiltonian".
+        """
         from matplotlib import pyplot
 
         return report_page(self, self._conditions).draw(pyplot.figure, **layout)

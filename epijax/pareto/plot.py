@@ -1,6 +1,5 @@
 """The figure of a trade-off: the curve, and the controls along it."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.axes import Axes
 from ..plotting import page
 from ..plotting.curves import tidy_controls
 from ..plotting.page import GREY, PLAIN, RED, Page
+from ..plotting.panels import named
 from ..results.result import Result
 
 _MAX_CONTROLS, _MAX_PLANS = 5, 7
@@ -34,7 +34,7 @@ def front_page(
             if rows.any():
                 axes.plot(x[rows], y[rows], linestyle="", markersize=4, gid=label, **look)
         axes.set_xlabel(" + ".join(first), size=8, **PLAIN)
-        page.set_title(axes, second)
+        page.set_title(axes, "trade-off", second)
 
     def control(name: str, values: np.ndarray, axes: Axes) -> None:
         rows = np.flatnonzero(good)
@@ -43,7 +43,9 @@ def front_page(
             axes.stairs(values[k], time[k], baseline=None, color=colours[k], linewidth=1.1)
         page.fit_height(axes, values[shown])
         page.time_axis(axes, time[shown].max(0))
-        page.set_title(axes, f"control {name}")
+        page.set_title(axes, f"control {name}", name)
 
-    controls = list(tidy_controls(plans).items())[:_MAX_CONTROLS] if good.any() else []
-    return Page([front, *(partial(control, *one) for one in controls)], message, not good.all())
+    panels = [named("front", front)]
+    for k, (name, values) in enumerate(tidy_controls(plans).items() if good.any() else ()):
+        panels.append(named(name, control, name, values, on_request=k >= _MAX_CONTROLS))
+    return Page(panels, message, not good.all(), dated=plans.problem)

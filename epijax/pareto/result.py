@@ -115,7 +115,7 @@ class Tradeoff(BaseResult):
         return dataclasses.replace(self.plans, _dominated=self.dominated).to_xarray()
 
     def plot(self, **layout: Any) -> "Figure":
-        """The curve, and the controls along it. It takes `title`, `size` and `columns`."""
+        """The panel "front", and each control along it, with the layout of `Result.plot`."""
         from matplotlib import pyplot
 
         from .plot import front_page

@@ -11,6 +11,7 @@ from ..analysis.age_distribution import age_density
 from ..errors import InputError
 from ..results.result import Result
 from .page import Page, add_colorbar, set_title, time_axis
+from .panels import named
 
 _DECADES = 4
 
@@ -19,7 +20,9 @@ def ages(result: Result, log: bool = True) -> Page:
     """A heat map for each compartment with ages, summed over any groups."""
     if not (names := result.problem.model.age_grids):
         raise InputError("'ages' needs a compartment with ages. Declare one under [model.ages].")
-    panels = [partial(draw_density, age_density(result, name), log=log) for name in names]
+    panels = [
+        named(name, partial(draw_density, log=log), age_density(result, name)) for name in names
+    ]
     note = "" if result.ok else result.message
     size = (6.4 if len(names) == 1 else 7.2, 2.8)
     return Page(panels, note, alarm=bool(note), panel_size=size, dated=result.problem)
@@ -36,7 +39,7 @@ def draw_density(density: Any, axes: Axes, log: bool = True) -> None:
         values = np.ma.maximum(values, top / 10**_DECADES)
         scale = {"norm": LogNorm(top / 10**_DECADES, top)}
     mesh = axes.pcolormesh(time, density["age"].values, values, rasterized=True, **scale)
-    add_colorbar(axes, mesh, pad=0.02)
+    add_colorbar(axes, mesh, "density", pad=0.02)
     axes.set_ylim(0, density["age"].values[-1])
     axes.set_ylabel("age", size=8)
     time_axis(axes, time)

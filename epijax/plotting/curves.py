@@ -106,6 +106,18 @@ def constraint_title(constraint: Constraint) -> str:
     return f"{constraint.name}: {constraint}".replace("<=", "≤").replace(">=", "≥")
 
 
+def quantity_label(constraint: Constraint) -> str:
+    """For the vertical axis. A long formula is left to the title."""
+    text = str(constraint.quantity) if len(str(constraint.quantity)) <= 24 else "quantity"
+    return f"{text}, accumulated" if constraint.kind == "integral" else text
+
+
+def size_label(result: Result) -> str:
+    """For the vertical axis of compartments: they are shares if they begin by adding up to 1."""
+    first = sum(np.asarray(x)[..., 0] for x in rollout_of(result).states)
+    return "share of population" if np.allclose(first, 1, atol=1e-4) else "compartment size"
+
+
 def violated_names(result: Result) -> str:
     """The names of the constraints that `result` violates, as a phrase."""
     names = [name for name, violation in result.violations.items() if violation > TOLERANCE]

@@ -23,7 +23,7 @@ def show_dates(axes: Axes, problem: Problem) -> None:
     axes.xaxis.set_major_locator(ticks := _DateTicks(origin, days))
     axes.xaxis.set_major_formatter(_DateLabels(ticks))
     axes.xaxis.get_offset_text().set_fontsize(8)
-    axes.set_xlabel("")
+    axes.set_xlabel("date", size=8)
 
 
 class _DateTicks(Locator):

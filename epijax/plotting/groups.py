@@ -13,7 +13,7 @@ from .page import BLUE, GREEN, ORANGE, PLAIN, PURPLE
 
 # Dashes as well as colours, for print in grey.
 LINES = [(BLUE, "-"), (ORANGE, (0, (5, 1.5))), (GREEN, (0, (4, 1, 1, 1))), (PURPLE, (0, (1, 1)))]
-_MOST_LABELS = 8
+_MOST_LEVELS, _LONGEST_NAME = 8, 24
 
 
 def draw_groups(
@@ -23,10 +23,11 @@ def draw_groups(
     values: np.ndarray,
     axes: Axes,
     levels: np.ndarray | None = None,
+    label: str = "value",
 ) -> None:
     """`values` has a row for each group. With one value for each interval, it is a step plot.
 
-    `levels` are those of a control, if every group has the same.
+    `levels` are those of a control, if every group has the same. `label` names the values.
     """
     time = np.asarray(time)
     if len(groups) <= len(LINES):
@@ -38,8 +39,9 @@ def draw_groups(
         page.fit_height(axes, values)
         if levels is not None:
             page.label_levels(axes, levels)
+        page.label_y(axes, label)
     elif np.isfinite(time).all():
-        _draw_map(groups, time, values, axes, levels)
+        _draw_map(groups, time, values, axes, levels, label)
     page.time_axis(axes, time)
     page.set_title(axes, title)
 
@@ -50,6 +52,7 @@ def _draw_map(
     values: np.ndarray,
     axes: Axes,
     levels: np.ndarray | None,
+    label: str,
 ) -> None:
     cells = values if values.shape[1] < len(time) else (values[:, 1:] + values[:, :-1]) / 2
     finite = np.append(cells[np.isfinite(cells)], [] if levels is None else levels)
@@ -59,10 +62,14 @@ def _draw_map(
     if np.any(finite < -1e-6 * reach):
         look = {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
     mesh = axes.pcolormesh(time, np.arange(len(groups) + 1) - 0.5, cells, rasterized=True, **look)
-    every = -(-len(groups) // _MOST_LABELS)
-    axes.set_yticks(range(0, len(groups), every), [g[:16] for g in groups[::every]], **PLAIN)
-    axes.tick_params(axis="y", labelsize=7)
-    bar = page.add_colorbar(axes, mesh, labelsize=7, pad=0.02, aspect=18)
+    half = _LONGEST_NAME // 2
+    names = [g if len(g) <= _LONGEST_NAME else f"{g[:half]}…{g[-half:]}" for g in groups]
+    axes.set_yticks(range(len(groups)), names, **PLAIN)
+    size = 7 if len(groups) <= 12 else 6 if len(groups) <= 24 else 5
+    axes.tick_params(axis="y", labelsize=size, length=1.5, pad=1.5)
+    axes.set_ylim(len(groups) - 0.5, -0.5)
+    page.label_y(axes, "group")
+    bar = page.add_colorbar(axes, mesh, label, labelsize=7, pad=0.02, aspect=max(18, len(groups)))
     bar.spines[:].set_linewidth(0.4)
-    if levels is not None and len(levels) <= _MOST_LABELS:
+    if levels is not None and len(levels) <= _MOST_LEVELS:
         bar.set_yticks(levels, level_names(levels), **PLAIN)

@@ -12,7 +12,7 @@ from ..results.base import concrete, is_batch, varied
 from ..results.result import Result, is_optimized
 from ..stochastic.result import StochasticResult
 from .ages import ages
-from .page import Page
+from .page import LAYOUT, Page
 from .plan import controls, costs, overview, states
 from .replicates import outcomes, replicate_fan
 from .scenarios import fan, heatmap
@@ -59,7 +59,7 @@ def plot_replicates(result: StochasticResult, kind: str | None = None, **options
 
 
 def _drawn(kinds: Kinds, kind: str, result: Any, options: dict[str, Any]) -> Figure:
-    layout = {name: options.pop(name, None) for name in ("title", "size", "columns")}
+    layout = {name: options.pop(name, None) for name in LAYOUT}
     known = list(inspect.signature(kinds[kind]).parameters)[1:]
     for name in options:
         if name not in known:

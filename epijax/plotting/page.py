@@ -5,7 +5,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,12 +15,14 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
 from ..checks import check_int
+from ..errors import InputError, suggest
 from ..model.problem import Problem
 from .choices import level_names
 from .dates import show_dates
+from .panels import Panel, choose, own_axes
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, PURPLE, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00"
@@ -29,10 +31,11 @@ GREY = "#8C8C8C"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 CONSTRAINT_STYLE: dict[str, Any] = {"color": RED, "linestyle": (0, (4, 2)), "linewidth": 1.0}
 
-Panel = Callable[[Axes], None]
+LAYOUT = ("title", "size", "columns", "panels", "axes")  # what every `plot` takes
 
 _WIDTHS = {1: 4.2, 2: 6.4}  # inches, by columns; more than two fill the page
 _PAGE_WIDTH = 7.2
+_FRAME = 0.7  # of a row's height, for the title and the horizontal axis
 _TIME = "time"
 
 
@@ -41,13 +44,14 @@ class Page:
     """Panels and a note above them. Artists with a `gid` go into one legend below.
 
     Attributes:
-        panels: Functions that each draw on one pair of axes.
+        panels: Functions that each draw on one pair of axes. Users choose among the `named` ones.
         note: A sentence or two under the title.
         alarm: Whether the note reports a failure, and so is red.
         panel_size: The width of the figure and the height of each row, in inches.
         wide_last: Whether the last panel takes the rest of its row.
-        dated: The problem whose start date, if it has one, labels the time axes.
+        dated: The problem whose unit of time, or start date, labels the time axes.
         marks: Times to mark on every time axis, by their labels in the legend.
+        aside: A sentence in place of a panel, which a choice of panels leaves out.
     """
 
     panels: Sequence[Panel]
@@ -57,6 +61,7 @@ class Page:
     wide_last: bool = False
     dated: Problem | None = None
     marks: dict[str, float] = dataclasses.field(default_factory=dict)
+    aside: str = ""
 
     def draw(
         self,
@@ -64,41 +69,103 @@ class Page:
         title: str | None = None,
         size: tuple[float, float] | None = None,
         columns: int | None = None,
+        panels: str | Sequence[str] | None = None,
+        axes: Any = None,
+        **unknown: Any,
     ) -> Figure:
-        """Lay the panels out on a figure made by `new_figure`."""
-        count = len(self.panels)
+        """Lay the chosen `panels` out on a figure made by `new_figure`, or draw them in `axes`."""
+        for name in unknown:
+            raise InputError(f"{name!r} is not an option of this figure. {suggest(name, LAYOUT)}")
+        chosen = choose(self.panels, panels)
+        if axes is not None:
+            if size is not None or columns is not None:
+                raise InputError("size and columns lay out a new figure. With axes, drop them.")
+            return self._draw_in(own_axes(axes, chosen), chosen, title)
+        count, is_whole = len(chosen), panels is None or len(chosen) == len(self.panels)
         if columns is None:
-            columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
+            columns = 2 if count == 4 else min(count, 3 if count <= 12 else 4)
         columns = check_int("columns", columns, 1)
         rows = math.ceil(count / columns)
-        width, height = self.panel_size or (
+        width, height = (is_whole and self.panel_size) or (
             _WIDTHS.get(columns, _PAGE_WIDTH),
             2.5 if count == 1 else 2.0 if columns < 4 else 1.6,
         )
         width = width if size is None else size[0]
-        heading = [line for text in (title, self.note) for line in _wrap(text or "", 14 * width)]
-        size = size or (width, rows * height + 0.17 * len(heading) + 0.25)
-        figure = new_figure(figsize=size, dpi=150, layout="constrained")
-        grid = figure.add_gridspec(rows, columns)
-        for k, panel in enumerate(self.panels):
+        note = f"{self.note} {self.aside if panels is None else ''}".strip()
+        heading = [line for text in (title, note) for line in _wrap(text or "", 14 * width)]
+        figure = new_figure(figsize=size or (width, rows * height), dpi=150, layout="constrained")
+        grid, heights = figure.add_gridspec(rows, columns), [height] * rows
+        drawn = []
+        for k, panel in enumerate(chosen):
             row, column = divmod(k, columns)
             stop = columns if self.wide_last and k == count - 1 else column + 1
-            axes = figure.add_subplot(grid[row, column:stop])
-            _style(axes)
-            panel(axes)
-            if axes.get_xlabel() == _TIME:
-                _mark_times(axes, self.marks)
-            if self.dated is not None and axes.get_xlabel() == _TIME:
-                show_dates(axes, self.dated)
+            drawn.append(figure.add_subplot(grid[row, column:stop]))
+            self._draw_panel(panel, drawn[-1])
+            heights[row] = max(heights[row], _FRAME + _height_of_labels(drawn[-1]))
+        grid.set_height_ratios([max(own - _FRAME, 0.1) for own in heights])
         if heading:
             color = RED if self.alarm else "black"
             figure.suptitle("\n".join(heading), x=0.01, ha="left", size=9, color=color, **PLAIN)
-        keyed = [a for axes in figure.axes for a in axes.get_children() if a.get_gid()]
-        # Bars come first, so that a plan and its baseline are side by side.
-        keyed.sort(key=lambda artist: not isinstance(artist, Rectangle))
-        if entries := {str(artist.get_gid()): artist for artist in keyed}:
-            add_legend(figure, entries, loc="outside lower center", ncols=int(width / 1.3) or 1)
+        entries, across = _legend_entries(drawn), int(width / 1.4) or 1
+        if entries:
+            add_legend(figure, entries, loc="outside lower center", ncols=across)
+        if size is None:
+            lines = len(heading) + math.ceil(len(entries) / across)
+            figure.set_size_inches(width, sum(heights) + 0.17 * lines + 0.1)
+        else:
+            for own in drawn:
+                _shrink_labels(own)
         return figure
+
+    def _draw_in(self, given: list[Axes], panels: list[Panel], title: str | None) -> Figure:
+        """The figure is the user's, so the legends and any failure go inside the axes."""
+        listed: set[str] = set()
+        for panel, axes in zip(panels, given, strict=False):
+            theirs = set(axes.get_children())
+            self._draw_panel(panel, axes)
+            _shrink_labels(axes)
+            entries = _legend_entries([axes])
+            if new := {k: a for k, a in entries.items() if k not in listed and a not in theirs}:
+                if (names := axes.get_legend()) is not None:
+                    axes.add_artist(names).set_clip_on(False)
+                add_legend(axes, new, loc="best", fontsize=7)
+                listed |= set(new)
+        if title:
+            set_title(given[0], title)
+        if self.alarm:
+            box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+            look = {"color": RED, "size": 7, "va": "bottom", "bbox": box, "zorder": 6, **PLAIN}
+            text = fill(self.note, given[0])
+            given[0].text(0.02, 0.03, text, transform=given[0].transAxes, in_layout=False, **look)
+        return cast(Figure, given[0].get_figure(root=True))
+
+    def _draw_panel(self, panel: Panel, axes: Axes) -> None:
+        _style(axes)
+        panel(axes)
+        if axes.get_xlabel() == _TIME and self.dated is not None:
+            _mark_times(axes, self.marks)
+            axes.set_xlabel(time_label(self.dated), size=8)
+            show_dates(axes, self.dated)
+
+
+def _legend_entries(drawn: list[Axes]) -> dict[str, Any]:
+    keyed = [artist for axes in drawn for artist in axes.get_children() if artist.get_gid()]
+    # Bars come first, so that a plan and its baseline are side by side.
+    keyed.sort(key=lambda artist: not isinstance(artist, Rectangle))
+    return {str(artist.get_gid()): artist for artist in keyed}
+
+
+def _height_of_labels(axes: Axes) -> float:
+    """The inches that the names along the vertical axis need, if it has names."""
+    if not isinstance(axes.yaxis.get_major_locator(), FixedLocator):
+        return 0.0
+    return sum(1.15 * float(label.get_fontsize()) / 72 for label in axes.get_yticklabels())
+
+
+def _shrink_labels(axes: Axes) -> None:
+    if (needed := _height_of_labels(axes)) > (room := axes.bbox.height / axes.figure.dpi):
+        size = float(axes.get_yticklabels()[0].get_fontsize())
+        axes.tick_params(axis="y", labelsize=size * room / needed)
 
 
 def _mark_times(axes: Axes, marks: dict[str, float]) -> None:
@@ -109,15 +176,27 @@ def _mark_times(axes: Axes, marks: dict[str, float]) -> None:
             axes.axvline(time, color=color, linestyle=dashes, linewidth=1, zorder=1.8, gid=label)
 
 
-def set_title(axes: Axes, text: str) -> None:
+def set_title(axes: Axes, text: str, y: str | None = None) -> None:
+    """Title a panel, and label its vertical axis with `y`."""
     axes.set_title(fill(text, axes), loc="left", size=9, **PLAIN)
+    if y is not None:
+        label_y(axes, y)
+
+
+def label_y(axes: Axes, text: str) -> None:
+    # On its side, an I reads as a dash.
+    upright: dict[str, Any] = {"rotation": 0, "va": "center", "ha": "right"}
+    look = upright if len(text) <= 2 else {}
+    axes.set_ylabel("\n".join(_wrap(text, 24)), size=8, **look, **PLAIN)
+
+
+def time_label(problem: Problem) -> str:
+    return f"time ({problem.time_unit}s)"
 
 
 def fill(text: str, axes: Axes) -> str:
     """`text` in lines that fit the width of a panel."""
-    figure: Any = axes.figure
-    place: Any = axes.get_subplotspec()
-    room = 12 * figure.get_figwidth() * len(place.colspan) / place.get_gridspec().ncols
+    room = 16 * axes.bbox.width / axes.figure.dpi
     # Breaking after a constraint's name keeps its formula in one piece.
     parts = [text] if len(text) <= room else text.replace(": ", ":\n", 1).splitlines()
     return "\n".join(line for part in parts for line in _wrap(part, room))
@@ -126,15 +205,20 @@ def fill(text: str, axes: Axes) -> str:
 def add_legend(owner: Axes | Figure, entries: dict[str, Any], **options: Any) -> Legend:
     """A legend that shows labels as they are: Matplotlib hides those that start with _."""
     blanks = ["-"] * len(entries)
-    legend = owner.legend(list(entries.values()), blanks, frameon=False, fontsize=8, **options)
+    options = {"frameon": False, "fontsize": 8, **options}
+    legend = owner.legend(list(entries.values()), blanks, **options)
     for text, label in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, **PLAIN)
     return legend
 
 
-def add_colorbar(axes: Axes, drawn: ScalarMappable, labelsize: int = 8, **options: Any) -> Axes:
+def add_colorbar(
+    axes: Axes, drawn: ScalarMappable, label: str, labelsize: int = 8, **options: Any
+) -> Axes:
     """Add the colour scale of `drawn` beside a panel, and return the scale's own axes."""
     bar = axes.figure.colorbar(drawn, ax=axes, **options).ax
+    label_y(bar, label)
+    bar.yaxis.label.set(size=labelsize, ha="left" if len(label) <= 2 else "center")
     bar.tick_params(which="both", labelsize=labelsize, length=2.5, width=0.6)
     if not isinstance(drawn.norm, LogNorm):
         label_ticks(bar.yaxis)

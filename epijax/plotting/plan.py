@@ -20,9 +20,13 @@ from ..results.trajectory import held_to_end
 from . import curves, page
 from .choices import decided
 from .groups import LINES, draw_groups
-from .page import BLUE, GREEN, GREY, PLAIN, RED, Page, Panel, fit_height, set_title
+from .page import BLUE, GREEN, GREY, ORANGE, PLAIN, PURPLE, RED, Page, fit_height, set_title
+from .panels import Panel, named
 
 _MOST_DECISIONS = 8
+# One for each compartment. Green is kept for controls, red for bounds, and grey for the baseline.
+_COLOURS = (BLUE, ORANGE, PURPLE, "#56B4E9", "#332288", "#999933", "#882255", "#8C510A")
+_NEUTRAL = "#333333"
 _FAILURES = {
     "infeasible": "Infeasible: no plan found satisfies every constraint. This is the closest.",
     "not_converged": "Not converged: this is the optimiser's last plan, not an optimum.",
@@ -37,9 +41,12 @@ def overview(result: Result, baseline: bool = True) -> Page:
     compare = baseline and (model.terms or model.constraints)
     baseline_run = curves.no_intervention(result) if compare else None
     panels = [*_state_panels(result, baseline_run), *_control_panels(result)]
+    # A single number needs no chart.
+    single = len(model.terms) == 1
     if model.terms:
-        panels.append(partial(_draw_costs, result, baseline_run))
-    return _page(result, panels, wide_last=bool(model.terms))
+        panels.append(named("cost", _draw_costs, result, baseline_run, on_request=single))
+    aside = _cost_in_words(result, baseline_run) if single else ""
+    return _page(result, panels, wide_last=len(model.terms) > 1, aside=aside)
 
 
 def states(result: Result, baseline: bool = True) -> Page:
@@ -63,7 +70,7 @@ def costs(result: Result, baseline: bool = True) -> Page:
         raise InputError('this problem has no costs to draw. Choose the kind "states".')
     baseline_run = curves.no_intervention(result) if baseline else None
     size = (4.2, 1.3 + 0.35 * len(result.terms))
-    return _page(result, [partial(_draw_costs, result, baseline_run)], panel_size=size)
+    return _page(result, [named("cost", _draw_costs, result, baseline_run)], panel_size=size)
 
 
 def _page(result: Result, panels: list[Panel], **layout: Any) -> Page:
@@ -90,13 +97,18 @@ def _state_panels(
     # A compartment alone on a panel, and shown again with its constraint, would be drawn twice.
     sets = [names for names in _by_size(result) if len(names) > 1 or names[0] not in capped]
     beside = baseline if compare_states else None
-    panels: list[Panel] = [partial(_draw_states, result, beside, names) for names in sets]
-    return panels + [
-        partial(_draw_changes, result, c)
-        if curves.is_limit_on_change(result.problem.model, c)
-        else partial(_draw_constraint, result, baseline, c)
-        for c in constraints
+    panels = [named("states", _draw_states, result, beside, names) for names in sets]
+    panels += [
+        named(name, _draw_states, result, beside, [name], on_request=True)
+        for name in _totals(result)
     ]
+    for c in constraints:
+        names = (base_name(c.name), "constraints")
+        if curves.is_limit_on_change(result.problem.model, c):
+            panels.append(named(names, _draw_changes, result, c))
+        else:
+            panels.append(named(names, _draw_constraint, result, baseline, c))
+    return panels
 
 
 def _group_panels(result: Result) -> list[Panel]:
@@ -107,10 +119,18 @@ def _group_panels(result: Result) -> list[Panel]:
     trajectory = curves.smooth(result).trajectory
     parts = stacked(model, trajectory.states)
     sizes = model.shares[:, None] * (sum(x[:, 0].sum() for x in parts.values()) or 1.0)
+    draw, time = partial(draw_groups, label="share of the group"), trajectory.time
     return [
-        partial(draw_groups, f"{name}, share of each group", groups, trajectory.time, x / sizes)
+        named((f"{name} by group", "groups"), draw, f"{name} by group", groups, time, x / sizes)
         for name, x in parts.items()
     ]
+
+
+def _colour(result: Result, name: str) -> str:
+    """No colour means two things on a page, so they go to the groups where those are lines."""
+    if 0 < len(result.problem.model.groups) <= len(LINES):
+        return _NEUTRAL
+    return dict(zip(_totals(result), _COLOURS, strict=False)).get(name, _NEUTRAL)
 
 
 def _label(result: Result) -> str:
@@ -140,8 +160,8 @@ def _by_size(result: Result) -> list[list[str]]:
 def _draw_states(result: Result, baseline: Result | None, names: list[str], axes: Axes) -> None:
     time, values = np.asarray(result.trajectory.time), _totals(result)
     lines = {
-        name: axes.plot(time, values[name], color=color, linestyle=dashes, label=name)[0]
-        for name, (color, dashes) in zip(names, LINES, strict=False)
+        name: axes.plot(time, values[name], color=_colour(result, name), ls=dashes, label=name)[0]
+        for name, (_, dashes) in zip(names, LINES, strict=False)
     }
     shown = [values[name] for name in names]
     if baseline is not None:
@@ -152,6 +172,7 @@ def _draw_states(result: Result, baseline: Result | None, names: list[str], axes
             axes.plot(baseline.trajectory.time, uncontrolled[name], gid=_label(result), **style)
     fit_height(axes, *shown)
     page.time_axis(axes, time)
+    page.label_y(axes, curves.size_label(result))
     if len(names) == 1:
         set_title(axes, names[0])
         return
@@ -165,7 +186,9 @@ def _draw_constraint(
     result: Result, baseline: Result | None, constraint: Constraint, axes: Axes
 ) -> None:
     time, quantity, bound = curves.constraint_curves(result, constraint)
-    axes.plot(time, quantity, color=BLUE, label=constraint.name)
+    axes.plot(
+        time, quantity, color=_colour(result, str(constraint.quantity)), label=constraint.name
+    )
     shown = np.append(quantity, bound if constraint.kind == "path" else bound[-1])
     if baseline is not None:
         times, values, _ = curves.constraint_curves(baseline, constraint)
@@ -188,20 +211,20 @@ def _draw_constraint(
         if (least := min(quantity.min(), bound[-1])) > 0 and quantity.max() > 30 * bound[-1]:
             axes.set(ylim=(least / 2, 2 * quantity.max()), yscale="log")
     page.time_axis(axes, time)
-    set_title(axes, curves.constraint_title(constraint))
+    set_title(axes, curves.constraint_title(constraint), curves.quantity_label(constraint))
 
 
 def _draw_changes(result: Result, constraint: Constraint, axes: Axes) -> None:
     """A limit on change. Under `abs`, the change keeps its sign and has a bound on each side."""
     time, change, bound = curves.constraint_curves(result, constraint.sides[0])
     bounds = {constraint.sign: bound} | ({-1: -bound} if len(constraint.sides) > 1 else {})
-    axes.plot(time, change, color=BLUE, label=constraint.name)
+    axes.plot(time, change, color=_NEUTRAL, label=constraint.name)
     axes.axhline(0, color="black", linewidth=0.5, zorder=1.5)
     fit_height(axes, change, *bounds.values(), 0.0, zero=False)
     for sign, line in bounds.items():
         page.shade_beyond(axes, time, line, sign)
     page.time_axis(axes, time)
-    set_title(axes, curves.constraint_title(constraint))
+    set_title(axes, curves.constraint_title(constraint), "change")
 
 
 def _control_panels(result: Result) -> list[Panel]:
@@ -213,12 +236,12 @@ def _control_panels(result: Result) -> list[Panel]:
         if (stem := base_name(name)) in own:
             drawn = (f"control {stem}", model.groups, time, own[stem])
             levels = curves.shared_levels(result.problem, stem)
-            panels[stem] = partial(draw_groups, *drawn, levels=levels)
+            panels[stem] = partial(draw_groups, *drawn, levels=levels, label=stem)
         elif (levels := curves.shared_levels(result.problem, name)) is not None:
             panels[name] = partial(_draw_tiers, result, name, levels)
         else:
             panels[name] = partial(_draw_control, result, name, low, high)
-    return list(panels.values())
+    return [named((name, "controls"), panel) for name, panel in panels.items()]
 
 
 def _draw_tiers(result: Result, name: str, levels: np.ndarray, axes: Axes) -> None:
@@ -228,7 +251,7 @@ def _draw_tiers(result: Result, name: str, levels: np.ndarray, axes: Axes) -> No
     page.label_levels(axes, levels)
     fit_height(axes, values, levels, zero=False)
     page.time_axis(axes, time)
-    set_title(axes, f"control {name}")
+    set_title(axes, f"control {name}", name)
 
 
 def _draw_control(result: Result, name: str, low: float, high: float, axes: Axes) -> None:
@@ -242,11 +265,11 @@ def _draw_control(result: Result, name: str, low: float, high: float, axes: Axes
         axes.axhline(bound, color="black", linestyle=":", linewidth=0.8, gid="control bounds")
     page.time_axis(axes, time)
     span = "" if len(near) == 2 else f" (bounds {page.number(low)} to {page.number(high)})"
-    set_title(axes, f"control {name}{span}")
+    set_title(axes, f"control {name}{span}", name)
 
 
 def _draw_costs(result: Result, baseline: Result | None, axes: Axes) -> None:
-    runs = [(result, "plan" if is_optimized(result) else "this run", BLUE)]
+    runs = [(result, "plan" if is_optimized(result) else "this run", _NEUTRAL)]
     runs += [] if baseline is None else [(baseline, _label(result), GREY)]
     names = [*result.terms, "total"] if len(result.terms) > 1 else list(result.terms)
     rows, height = np.arange(len(names)), 0.76 / len(runs)
@@ -263,11 +286,26 @@ def _draw_costs(result: Result, baseline: Result | None, axes: Axes) -> None:
     axes.set_ylim(max(len(names) - 0.4, 0.9), -0.6 if len(names) > 1 else -0.9)
     axes.margins(x=0.25)
     axes.locator_params(axis="x", nbins=4)
-    set_title(axes, "cost")
-    if baseline is not None:
-        notes = [f"violates {text}"] if (text := curves.violated_names(baseline)) else []
-        if not np.isclose(end := baseline.trajectory.time[-1], result.trajectory.time[-1]):
-            notes.insert(0, f"lasts until time {page.number(float(end))}")
-        if notes:
-            note = page.fill(f"{_label(result).capitalize()}: {' and '.join(notes)}.", axes)
-            axes.set_xlabel(note, size=8, style="italic", **PLAIN)
+    axes.set_xlabel("cost", size=8)
+    caveat = "" if baseline is None else _caveat(result, baseline)
+    set_title(axes, "cost", "term")
+    if caveat:
+        note = page.fill(f"{_label(result).capitalize()}: {caveat}.", axes)
+        below: dict[str, Any] = {"xycoords": axes.xaxis.label, "ha": "center", "va": "top"}
+        axes.annotate(note, (0.5, -0.3), size=7, style="italic", **below, **PLAIN)
+
+
+def _caveat(result: Result, baseline: Result) -> str:
+    """Why the baseline's cost may not be a fair comparison."""
+    notes = [f"violates {text}"] if (text := curves.violated_names(baseline)) else []
+    if not np.isclose(end := baseline.trajectory.time[-1], result.trajectory.time[-1]):
+        notes.insert(0, f"lasts until time {page.number(float(end))}")
+    return " and ".join(notes)
+
+
+def _cost_in_words(result: Result, baseline: Result | None) -> str:
+    text = f"Cost ({', '.join(result.terms)}): {page.number(float(result.cost), 4)}."
+    if baseline is None:
+        return text
+    text += f" {_label(result).capitalize()}: {page.number(float(baseline.cost), 4)}"
+    return text + (f", but it {caveat}." if (caveat := _caveat(result, baseline)) else ".")

@@ -1,7 +1,6 @@
 """Figures of a run under chance: quantile fans, and the distributions of its outcomes."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ from matplotlib.axes import Axes
 from ..errors import InputError
 from ..stochastic.result import StochasticResult, as_runs
 from . import page
-from .page import Page, Panel
+from .page import Page
+from .panels import Panel, named
 from .scenarios import draw_histogram, fan_panels
 
 
@@ -52,15 +52,11 @@ def _outcome_panels(result: StochasticResult) -> list[Panel]:
     panels: list[Panel] = []
     if np.ptp(result.costs) > 1e-9 * abs(result.cost):
         title = f"cost, mean {page.number(float(result.cost))}"
-        panels.append(partial(_draw_costs, title, result.costs))
+        panels.append(named("cost", draw_histogram, title, "cost", "replicates", result.costs))
     if result.extinction_probability.value > 0:
-        panels.append(partial(_draw_extinction, result.extinction_times, result.problem.horizon))
+        times = result.extinction_times
+        panels.append(named("extinction", _draw_extinction, times, result.problem.horizon))
     return panels
-
-
-def _draw_costs(title: str, costs: Any, axes: Axes) -> None:
-    draw_histogram(title, "replicates", costs, axes)
-    axes.set_xlabel("cost", size=8)
 
 
 def _draw_extinction(times: Any, horizon: float, axes: Axes) -> None:

@@ -22,9 +22,18 @@ from ..results.result import Result, is_optimized, rollout_of
 from ..results.trajectory import evaluate, held_to_end, shared_time
 from ..status import TOLERANCE
 from . import page
-from .curves import both_sides, constraint_title, shared_levels, shown_constraints, tidy_controls
+from .curves import (
+    both_sides,
+    constraint_title,
+    quantity_label,
+    shared_levels,
+    shown_constraints,
+    size_label,
+    tidy_controls,
+)
 from .groups import draw_groups
-from .page import BLUE, PLAIN, RED, Page, Panel
+from .page import BLUE, PLAIN, RED, Page
+from .panels import Panel, named
 
 _MOST_DECISIONS = 8
 
@@ -62,22 +71,26 @@ def fan_panels(
     chosen = [names] if isinstance(names, str) else names or (*base.compartments, *base.controls)
     chosen = [*chosen, *(() if names else model.decisions[:_MOST_DECISIONS])]
     own = stacked(model, controls)
-    panels: list[Panel] = [
-        partial(chart.medians, name, own[name])
-        if name in own
-        else partial(draw_histogram, f"decision {name}", "scenarios", runs.decisions[name])
-        if name in model.decisions
-        else partial(chart.series, name, controls.get(name, runs.trajectory[name]))
-        for name in chosen
+    panels: list[Panel] = []
+    for name in chosen:
+        if name in own:
+            panels.append(named((name, "controls"), chart.medians, name, own[name]))
+        elif name in model.decisions:
+            drawn = (f"decision {name}", name, "scenarios", runs.decisions[name])
+            panels.append(named(name, draw_histogram, *drawn))
+        elif name in controls:
+            panels.append(named((name, "controls"), chart.series, name, controls[name]))
+        else:
+            sets = ["states"] * (name in base.compartments)
+            panels.append(named((name, *sets), chart.series, name, runs.trajectory[name]))
+    return panels + [
+        named((base_name(c.name), "constraints"), chart.constraint, c, on_request=bool(names))
+        for c in shown_constraints(runs)
+        if c.kind == "path"
     ]
-    if not names:
-        panels += [
-            partial(chart.constraint, c) for c in shown_constraints(runs) if c.kind == "path"
-        ]
-    return panels
 
 
-def draw_histogram(title: str, counted: str, values: Any, axes: Axes) -> None:
+def draw_histogram(title: str, measured: str, counted: str, values: Any, axes: Axes) -> None:
     # Without a least width, round-off would be spread over the panel.
     spare = max(0.01 * np.max(np.abs(values)) - np.ptp(values), 0) / 2
     span = (np.min(values) - spare, np.max(values) + spare)
@@ -85,8 +98,8 @@ def draw_histogram(title: str, counted: str, values: Any, axes: Axes) -> None:
     axes.hist(values, bins, range=span, color=page.GREEN, rwidth=0.9)
     axes.locator_params(axis="y", integer=True)
     axes.locator_params(axis="x", nbins=4)
-    axes.set_ylabel(counted, size=8)
-    page.set_title(axes, title)
+    axes.set_xlabel(measured, size=8, **PLAIN)
+    page.set_title(axes, title, counted)
 
 
 def _left_out(result: Result) -> str:
@@ -111,7 +124,9 @@ class _FanChart:
         page.fit_height(axes, self._draw_quantiles(axes, values, held, self._method(name)))
         if held and (levels := shared_levels(self._runs.problem, name)) is not None:
             page.label_levels(axes, levels)
-        page.set_title(axes, f"control {name}" if held else name)
+        is_state = name in self._runs.problem.model.base.compartments
+        label = size_label(self._runs) if is_state else name
+        page.set_title(axes, f"control {name}" if held else name, label)
 
     def medians(self, name: str, values: np.ndarray, axes: Axes) -> None:
         rows = [self._on_one_grid(held_to_end(u), True) for u in values]
@@ -120,7 +135,7 @@ class _FanChart:
             np.nanquantile(rows, 0.5, 1, method=self._method(name)),
         )
         drawn = (problem.model.groups, self._time, medians[:, :-1], axes)
-        draw_groups(f"control {name}, median", *drawn, shared_levels(problem, name))
+        draw_groups(f"control {name}, median", *drawn, shared_levels(problem, name), name)
 
     def _method(self, name: str) -> Any:
         """A quantile of a control with levels is one of them."""
@@ -131,6 +146,7 @@ class _FanChart:
         problem = self._runs.problem
         sides = evaluate(problem, rollout_of(self._runs), partial(both_sides, constraint))
         quantity, bound = map(np.asarray, sides)
+        label = quantity_label(constraint)
         # If the bound differs between scenarios, each is drawn relative to its own bound.
         if self._aligned and (bound == bound[0]).all():
             line = bound[0]
@@ -138,15 +154,23 @@ class _FanChart:
             line = np.full_like(self._time, bound[0, 0])
         elif (bound > 0).all():
             quantity, line = quantity / bound, np.ones_like(self._time)
-            axes.set_ylabel("relative to the bound", size=8)
+            label = "relative to the bound"
         else:
             quantity, line = quantity - bound, np.zeros_like(self._time)
-            axes.set_ylabel("minus the bound", size=8)
+            label = "minus the bound"
         model = problem.model
         held = model.inputs(constraint.quantity.names).isdisjoint({"t", *model.compartments})
-        page.fit_height(axes, self._draw_quantiles(axes, quantity, held), line)
+        quantiles, each = (
+            self._draw_quantiles(axes, quantity, held),
+            self._on_one_grid(quantity, held),
+        )
+        # Runs reach the bound at different times, so that no quantile need come near it.
+        extremes = np.array([np.nanmin(each, 0), np.nanmax(each, 0)])
+        look: dict[str, Any] = {"color": "black", "linewidth": 0.6, "gid": "lowest and highest"}
+        axes.plot(self._time, extremes.T, drawstyle="steps-post" if held else "default", **look)
+        page.fit_height(axes, quantiles, extremes, line)
         page.shade_beyond(axes, self._time, line, constraint.sign)
-        page.set_title(axes, constraint_title(constraint))
+        page.set_title(axes, constraint_title(constraint), label)
 
     def _draw_quantiles(
         self, axes: Axes, values: np.ndarray, held: bool, method: Any = "linear"
@@ -220,8 +244,8 @@ def heatmap(
         return Page([Axes.set_axis_off], " ".join(notes), alarm=True)
     status = result.status[placed]
     if len(sides) == 1:
-        return Page([partial(_draw_curve, sides[0], outcome, status)], " ".join(notes))
-    panel = partial(_draw_map, sides[0], sides[1], outcome, status)
+        return Page([named("heatmap", _draw_curve, sides[0], outcome, status)], " ".join(notes))
+    panel = named("heatmap", _draw_map, sides[0], sides[1], outcome, status)
     return Page([panel], " ".join(notes), panel_size=(4.6, 3.4))
 
 
@@ -274,7 +298,7 @@ def _draw_curve(x: _Column, outcome: _Column, status: np.ndarray, axes: Axes) ->
     axes.update_datalim(np.column_stack([x.values, x.values]), updatey=False)
     _name_axis(axes, "x", x)
     axes.autoscale(axis="x")
-    page.set_title(axes, outcome.name)
+    page.set_title(axes, outcome.name, outcome.name)
 
 
 def _draw_map(x: _Column, y: _Column, outcome: _Column, status: np.ndarray, axes: Axes) -> None:
@@ -303,7 +327,7 @@ def _draw_map(x: _Column, y: _Column, outcome: _Column, status: np.ndarray, axes
     _name_axis(axes, "y", y)
     page.set_title(axes, label)
     if np.isfinite(shown).any():
-        page.add_colorbar(axes, drawn, pad=0.03).spines[:].set_visible(False)
+        page.add_colorbar(axes, drawn, outcome.name, pad=0.03).spines[:].set_visible(False)
 
 
 def _mark_failures(axes: Axes, x: Any, y: Any, status: np.ndarray, **options: Any) -> None:

@@ -180,7 +180,10 @@ class Result(PytreeResult):
             kind: For one scenario, "overview" (the default), or its parts "states", "controls" and
                 "costs"; or "ages", the density over age and time, which takes `log=False` for a
                 linear scale. For many, "fan" (the default) or "heatmap".
-            **options: Every kind takes `title`, `size` (width and height in inches) and `columns`.
+            **options: Every kind takes the layout: `title`, `size` (width and height in inches),
+                `columns`, `panels`, and `axes`, one Matplotlib Axes of your own for each panel.
+                `panels` names compartments, constraints and controls, or "states", "constraints",
+                "controls" and "cost".
                 "overview", "states" and "costs" take `baseline=False` to leave doing nothing out.
                 "fan" takes `names`, the series to show, and `bands`, the shares of the scenarios
                 to shade. "heatmap" takes `x` and `y`, two varied parameters, and `value`: "cost",

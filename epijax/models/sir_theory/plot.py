@@ -1,7 +1,7 @@
 """The phase plane: the safe and viable sets, with runs drawn on them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,13 +18,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def phase_plane(problem: Problem, runs: Mapping[str, Result] | None = None) -> "Figure":
+def phase_plane(
+    problem: Problem, runs: Mapping[str, Result] | None = None, **layout: Any
+) -> "Figure":
     """Draw the safe and viable sets in the (S, I) plane. A dot marks where vaccination stops.
 
     Args:
         problem: Whose sets to draw.
         runs: Plans or simulations by label. The default is `optimum` or, where there is none,
             the `FeedbackLaw`.
+        **layout: `title`, `size` or `axes`, as in `Result.plot`.
 
     Returns:
         The Matplotlib figure.
@@ -38,7 +41,18 @@ def phase_plane(problem: Problem, runs: Mapping[str, Result] | None = None) -> "
     """
     from matplotlib import pyplot
 
-    from ...plotting.page import BLUE, CONSTRAINT_STYLE, GREEN, GREY, ORANGE, PURPLE, RED, Page
+    from ...plotting.page import (
+        BLUE,
+        CONSTRAINT_STYLE,
+        GREEN,
+        GREY,
+        ORANGE,
+        PURPLE,
+        RED,
+        Page,
+        label_y,
+    )
+    from ...plotting.panels import named
 
     p = {name: float(value) for name, value in read(problem).items()}
     herd, shown = p["gamma"] / p["beta"], _default_run(problem) if runs is None else runs
@@ -64,9 +78,9 @@ def phase_plane(problem: Problem, runs: Mapping[str, Result] | None = None) -> "
             axes.plot(S[stops], I[stops], "o", color=color, markersize=4)
         axes.set(xlim=(left, right), ylim=(0, top))
         axes.set_xlabel("S", size=8)
-        axes.set_ylabel("I", size=8)
+        label_y(axes, "I")
 
-    return Page([panel], panel_size=(5.6, 3.4)).draw(pyplot.figure)
+    return Page([named("phase plane", panel)], panel_size=(5.6, 3.4)).draw(pyplot.figure, **layout)
 
 
 def _default_run(problem: Problem) -> dict[str, Result]:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...model.policy import Stepwise
-from ...plotting.page import BLUE, GREEN, GREY, ORANGE, RED, Page, number, set_title
+from ...plotting.page import BLUE, GREEN, GREY, ORANGE, RED, Page, add_colorbar, number, set_title
 from ...simulation.api import simulate
 from ..published import sir_value
 from . import stopping
@@ -39,13 +39,12 @@ class ValueMap:
         axes.plot([0, 1], [1, 0], color=GREY, linewidth=0.6)
         axes.set(xlim=(self.left, 1), ylim=(0, self.top))
         axes.set_xlabel("S", size=8)
-        axes.set_ylabel("I", size=8)
-        set_title(axes, title)
+        set_title(axes, title, "I")
 
     def field(self, values: Any, title: str, axes: Axes) -> None:
         levels = 12 if np.ptp(values) > 0 else [0, 1]
         shades = axes.contourf(self.S, self.I, values, levels, cmap="viridis")
-        axes.figure.colorbar(shades, ax=axes).ax.tick_params(labelsize=8)
+        add_colorbar(axes, shades, title)
         self.frame(axes, title)
 
     def regions(self, axes: Axes, title: str = "where to vaccinate") -> None:
