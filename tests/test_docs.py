@@ -1,51 +1,82 @@
 """The code in the docs runs as printed, the links lead somewhere, and the tables are complete."""
 
-import os
+import importlib.util
 import re
-import runpy
-import subprocess
-import sys
+import shutil
 import tomllib
-from pathlib import Path
 
 import pytest
 
 from epijax.status import Status
 from experiments.judge import best_known, replay
 from tests.helpers import public
-from tests.helpers.paths import ROOT
+from tests.helpers.manual import FOR_READING, PAGES, blocks, follow
+from tests.helpers.paths import CONFIGS, ROOT
 
 DOCS = ROOT / "docs"
 README, TUTORIAL = ROOT / "README.md", DOCS / "tutorial.md"
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+QUICK = {"data", "kernels", "problem-files"}
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "hospital.toml").write_text(blocks(TUTORIAL, "toml")[0])
+    shutil.copytree(CONFIGS, tmp_path / "configs")
     return tmp_path
 
 
-def run_python(page, folder):
-    (script := folder / "page.py").write_text("\n".join(blocks(page, "python")))
-    return runpy.run_path(str(script))
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=() if page.stem in QUICK else pytest.mark.slow)
+        for page in PAGES
+        if page not in (README, TUTORIAL)  # these have tests of their own
+        and any(block.language not in FOR_READING for block in blocks(page))
+    ],
+)
+def test_a_page_runs(page, folder):
+    follow(page)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("```python\nx = 1\n```\n```python\nx / 0\n```", "division by zero"),
+        ("- In a list:\n\n  ```sh\n  epijax example nothing\n  true\n  ```", "exited with 2"),
+        ("```sh\nepijax example sir_icu > a.toml\ntest ! -s a.toml\n```", "exited with 1"),
+        ("```sh\nmake nothing\n```", "exited with 2"),
+        ("```toml\n[model]\nbuiltin = 'nothing'\n```", "nothing"),
+        ("```csv\na,b\n```", "Nothing reads"),
+        ("```bash\ntrue\n```", "language 'bash'"),
+        ("```\ntrue\n```", "language ''"),
+    ],
+)
+def test_a_broken_page_fails(text, cause, folder):
+    (page := folder / "page.md").write_text(text)
+    with pytest.raises(Exception, match=cause):
+        follow(page)
+
+
+def test_the_experiments_that_are_named_exist():
+    text = " ".join(page.read_text("utf-8") for page in PAGES)
+    named = set(re.findall(r"python\s+-m\s+(experiments(?:\.\w+)+)", text))
+    assert named and [name for name in named if not importlib.util.find_spec(name)] == []
 
 
 def test_the_readme(folder, capsys):
-    run_python(README, folder)
-    times = re.findall(r"until t = ([\d.]+\d)", printed := capsys.readouterr().out)
+    follow(README)
+    printed = capsys.readouterr().out.split("$ epijax")[0]
+    times = re.findall(r"until t = ([\d.]+\d)", printed)
     # In continuous time the cap is reached on day 11.0, and left on day 22.3.
     assert list(map(float, times)) == pytest.approx([11.0, 22.3], abs=0.5)
     assert "riding 'icu'" in printed and (folder / "fan.png").exists()
+    assert (folder / "plan" / "overview.png").exists() and (folder / "plans" / "fan.png").exists()
 
 
+@pytest.mark.slow
 def test_the_tutorial(folder):
-    names = run_python(TUTORIAL, folder)
-    document = tomllib.loads(blocks(TUTORIAL, "toml")[0])
+    names = follow(TUTORIAL)
+    document = tomllib.loads((folder / "hospital.toml").read_text())
     assert names["plan"].cost == pytest.approx(best_known(document).cost, rel=1e-3)
     assert names["plans"].ok.all() and names["robust"].status == "optimal"
     robust = names["robust"]
@@ -55,14 +86,6 @@ def test_the_tutorial(folder):
         assert run.max_violation <= 1e-3 and run.cost == pytest.approx(robust.costs[k], rel=1e-5)
     broken = names["report"].to_dataframe()["broken"]
     assert broken["best guess"] > 0.8 and broken["robust"] < 0.03
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", [README, TUTORIAL], ids=["readme", "tutorial"])
-def test_the_commands(page, folder):
-    (script,) = (block for block in blocks(page, "sh") if block.startswith("epijax"))
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run(["sh", "-ec", script], check=True, env=os.environ | {"PATH": path})
     assert (folder / "plan" / "overview.png").exists() and (folder / "plans" / "fan.png").exists()
 
 
