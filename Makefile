@@ -14,7 +14,7 @@ BENCH_VENV := $(if $(filter-out 0,$(GPU)),$(VERSIONS)/cuda,$(VERSIONS)/bench)
 BENCH := XLA_PYTHON_CLIENT_PREALLOCATE=false $(BENCH_VENV)/bin/python
 BATCHES := $(if $(filter-out 0,$(GPU)),--batches 1 100 10000 65536)
 
-.PHONY: demo experiments test test-slow test-all test-oldest test-newest test-versions lint bench gpu-check robustness install
+.PHONY: demo docs experiments test test-slow test-all test-oldest test-newest test-versions lint bench gpu-check robustness install
 
 demo: $(INSTALLED)
 	$(BIN)/python -m experiments.demo
@@ -46,6 +46,12 @@ lint: $(INSTALLED)
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy epijax
 	$(BIN)/lint-imports --no-cache --no-logo
+
+# Open build/site/index.html. Any warning, such as a dead link or anchor, is an error.
+docs: $(VENV)/.epijax-docs-installed
+	rm -rf build/site build/site-sources build/site-cache
+	mkdir -p build/site-sources
+	$(BIN)/python -m sphinx -q -W -n -c docs/site -d build/site-cache build/site-sources build/site
 
 bench: $(BENCH_VENV)/.epijax-installed
 	$(BENCH) -m experiments.bench.simulation $(BATCHES)
@@ -105,6 +111,10 @@ install: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m $(PIP_INSTALL) -q -c constraints.txt -e ".[dev]"
+	touch $@
+
+$(VENV)/.epijax-docs-installed: $(INSTALLED)
+	$(BIN)/python -m $(PIP_INSTALL) -q -c constraints.txt -e ".[docs]"
 	touch $@
 
 # Each "name>=version" of pyproject.toml is installed as name==version.
