@@ -8,6 +8,7 @@ import re
 import shutil
 from pathlib import Path
 
+from pygments.lexers.special import TextLexer
 from site_reference import reference_pages
 from sphinx.application import Sphinx
 from sphinx.errors import ConfigError
@@ -92,3 +93,4 @@ def write_sources(app: Sphinx, _config: object) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("config-inited", write_sources)
+    app.add_lexer("csv", TextLexer)
