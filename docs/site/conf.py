@@ -18,7 +18,6 @@ html_math_renderer = "mathml"
 default_role = "literal"  # docstrings quote code as Markdown does
 highlight_language = "text"
 smartquotes = False  # it would make a dash of a --flag
-maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

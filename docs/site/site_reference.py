@@ -19,15 +19,14 @@ from epijax.results.base import BaseResult
 NAPOLEON = Config(napoleon_use_param=False, napoleon_use_ivar=True, napoleon_use_rtype=False)
 # A paragraph that is indented below another is a formula, unless it is an example.
 FORMULA = re.compile(r"^( *)(\S.*\n\n)(?=\1 +(?!>>>)\S)", re.MULTILINE)
-# Only those members of a declaration are public that the API page names.
-PROMISED = set(re.findall(r"`(\w+)", (Path(__file__).parents[1] / "api.md").read_text("utf-8")))
+API_PAGE = (Path(__file__).parents[1] / "api.md").read_text("utf-8")
 
 
 def prose(docstring: str) -> str:
     text = FORMULA.sub(r"\1\2\1::\n\n", docstring)
     # Napoleon would take the words before a colon for a type.
     text = re.sub(r"^Returns:$", ".. rubric:: Returns\n\n.. container::\n", text, flags=re.M)
-    return str(GoogleDocstring(text, NAPOLEON))
+    return str(GoogleDocstring(text, NAPOLEON)).replace("** -- ", "**: ")
 
 
 def call(function: Any) -> str:
@@ -73,22 +72,37 @@ def field_text(cls: type, name: str) -> str:
     return ""
 
 
-def class_entry(name: str, cls: type, returned: bool) -> str:
-    """A class that is only `returned` has no public constructor, and all its fields are public."""
+def promised(name: str) -> set[str]:
+    """The members of a declaration that are public: those in its row of the API page."""
+    rows = re.findall(rf"^\| `{re.escape(name.removeprefix('epijax.'))}\(.*", API_PAGE, re.M)
+    return {"__call__", *re.findall(r"`(\w+)", " ".join(rows))}
+
+
+def member_entry(cls: type, name: str) -> str:
+    if (value := members(cls).get(name)) is None:
+        return entry("attribute", name, field_text(cls, name))
+    documented = (
+        getattr(vars(base)[name], "__doc__", "") for base in own(cls) if name in vars(base)
+    )
+    about = prose(inspect.cleandoc(next(filter(None, documented), "")))
+    if inspect.isfunction(value):
+        return entry("method", name + call(value), about)
+    return entry("property", name, about)
+
+
+def class_entry(name: str, cls: type, returned: dict[type, str]) -> str:
+    """A class that is `returned` has no public constructor, and all its members are public."""
     text = re.sub(r"^Attributes:\n(?:    .*\n?)+", "", inspect.getdoc(cls) or "", flags=re.M)
-    body, found = prose(text) + "\n\n", members(cls)
-    for field in fields(cls):
-        if field not in found and (returned or (field in PROMISED and field_text(cls, field))):
-            body += entry("attribute", field, field_text(cls, field))
-    for member, value in found.items():
-        if returned or member in {*PROMISED, "__call__"}:
-            documented = (getattr(vars(base).get(member), "__doc__", None) for base in own(cls))
-            about = prose(inspect.cleandoc(next(filter(None, documented), "")))
-            if inspect.isfunction(value):
-                body += entry("method", member + call(value), about)
-            else:
-                body += entry("property", member, about)
-    built = not returned and dataclasses.is_dataclass(cls) and not inspect.isabstract(cls)
+    body, shown = prose(text) + "\n\n", {*fields(cls), *members(cls)}
+    if parent := next((base for base in cls.__bases__ if base in returned), None):
+        body += f"It has all that :py:class:`~{returned[parent]}` has.\n\n"
+        shown &= {*vars(cls), *inspect.get_annotations(cls)}
+    elif cls not in returned and not name.startswith("epijax.models."):
+        shown &= promised(name)
+    if cls not in returned:  # a field that has no text of its own is among the arguments
+        shown = {member for member in shown if member in members(cls) or field_text(cls, member)}
+    body += "".join(member_entry(cls, member) for member in sorted(shown, key=str.lower))
+    built = cls not in returned and dataclasses.is_dataclass(cls) and not inspect.isabstract(cls)
     kind = "exception" if issubclass(cls, Exception) else "class"
     return entry(kind, name + (call(cls.__init__) if built else ""), body)
 
@@ -103,46 +117,51 @@ def exported(module: ModuleType) -> Iterator[tuple[str, Any]]:
 
 def returned_classes(public: list[Any]) -> list[type]:
     """Every kind of result, and the classes that results and public functions hand out."""
-    classes = {
-        name: found
+    classes = [
+        found
         for module in [m for name, m in sys.modules.items() if name.startswith("epijax.")]
-        for name, found in vars(module).items()
+        for found in vars(module).values()
         if inspect.isclass(found) and found.__module__ == module.__name__
-    }
-    results = [c for c in classes.values() if issubclass(c, BaseResult)]
+    ]
+    results = [cls for cls in classes if issubclass(cls, BaseResult)]
     found = [cls for cls in results if not inspect.isabstract(cls)]
+    by_name = {f"{cls.__module__}.{cls.__name__}": cls for cls in classes}
+    by_name |= {cls.__name__: cls for cls in classes}  # for annotations in quotes
 
-    def add(*annotations: Any) -> None:
-        for name in re.findall(r"\w+", str(annotations)):
-            if (cls := classes.get(name)) and cls not in (*found, *results, *public):
+    def add(annotation: Any) -> None:
+        for name in re.findall(r"[\w.]+", str(annotation)):
+            if (cls := by_name.get(name)) and cls not in (*found, *results, *public):
                 found.append(cls)
 
-    add(*(f.__annotations__.get("return") for f in public if inspect.isfunction(f)))
+    for function in filter(inspect.isfunction, public):
+        add(function.__annotations__.get("return"))
     for cls in found:
-        functions = (getattr(m, "fget", getattr(m, "func", m)) for m in members(cls).values())
-        add(*fields(cls).values(), *(f.__annotations__.get("return") for f in functions))
+        add(list(fields(cls).values()))
+        for member in members(cls).values():
+            function = getattr(member, "fget", getattr(member, "func", member))
+            add(function.__annotations__.get("return"))
     return sorted(found, key=lambda cls: (cls not in public, cls not in results, cls.__name__))
 
 
 def reference_pages() -> dict[str, str]:
     """The text of each page, in reStructuredText."""
     public = dict(exported(epijax))
-    returned = returned_classes(list(public.values()))
-    pages: dict[str, list[str]] = {"Classes": [], "Functions": [], "Results": []}
+    names = {found: name for name, found in public.items()}
+    returned = {c: names.get(c, c.__name__) for c in returned_classes(list(names))}
+    pages: dict[str, list[str]] = {"Classes": [], "Functions": [], "Result classes": []}
     for name, found in public.items():
         if found in returned:
             continue
         if inspect.isclass(found):
-            page, text = "Classes", class_entry(name, found, returned=False)
+            page, text = "Classes", class_entry(name, found, returned)
         else:
             about = prose(inspect.getdoc(found) or "")
             page, text = "Functions", entry("function", name + call(found), about)
         if name.count(".") > 1:
             page = name.rpartition(".")[0].removeprefix("epijax.")
         pages.setdefault(page, []).append(text)
-    names = {found: name for name, found in public.items()}
-    pages["Results"] = [class_entry(names.get(c, c.__name__), c, returned=True) for c in returned]
+    pages["Result classes"] = [class_entry(name, cls, returned) for cls, name in returned.items()]
     return {
-        title.lower(): f"{title}\n{'=' * len(title)}\n\n{''.join(entries)}"
+        title.lower().replace(" ", "-"): f"{title}\n{'=' * len(title)}\n\n{''.join(entries)}"
         for title, entries in pages.items()
     }

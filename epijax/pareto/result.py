@@ -45,6 +45,12 @@ class Tradeoff(BaseResult):
 
     `plans` has them all, as the result of a sweep does. A point is `dominated` if another is no
     worse in both costs and better in one: it is a poorer local optimum.
+
+    Attributes:
+        first: The name of the cost term that is minimised.
+        second: The name of the cost term that is bounded.
+        plans: The plan at each point.
+        dominated: Whether each point is dominated.
     """
 
     first: str

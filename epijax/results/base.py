@@ -83,7 +83,11 @@ class BaseResult(abc.ABC):
 
 
 class PytreeResult(BaseResult, eqx.Module):
-    """A result that passes through `jax.jit` and `jax.vmap`. `result[k]` is scenario k."""
+    """A result that passes through `jax.jit` and `jax.vmap`. `result[k]` is scenario k.
+
+    Attributes:
+        problem: The problem, with the values that gave this result.
+    """
 
     problem: Problem
     _varied: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)  # by a sweep

@@ -35,6 +35,10 @@ class Result(PytreeResult):
     From a sweep or `jax.vmap`, every field has a scenario axis first, and `result[k]` is
     scenario k. A failure is a value: look at `ok`, `status` and `message`.
 
+    Attributes:
+        iterations: How many the optimiser took. None for a simulation.
+        relaxed_cost: If a control has levels, the cost of the optimum without them.
+
     Example:
         >>> import epijax as ej
         >>> run = ej.simulate(ej.models.sir_icu(), {"v": 0.01})
@@ -44,11 +48,11 @@ class Result(PytreeResult):
 
     _run: Rollout
     _code: Any
-    iterations: Any = None  # of the optimiser; None for a simulation
+    iterations: Any = None
     _kkt_point: Any = None  # the solver's last iterate for one plan, with its multipliers
     _optima: "Result | None" = None
     _note: str = eqx.field(static=True, default="")
-    relaxed_cost: Any = eqx.field(default=None, kw_only=True)  # the optimum without the levels
+    relaxed_cost: Any = eqx.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.problem = with_decisions(self.problem, self.decisions)

@@ -30,14 +30,17 @@ class Trajectory(eqx.Module):
 
     @property
     def time(self) -> Array:
+        """The edges of the control intervals."""
         return self._run.time
 
     @property
     def states(self) -> dict[str, Array]:
+        """The size of each compartment, at each of `time`."""
         return self._problem.model.reported(self._run.states)
 
     @property
     def controls(self) -> dict[str, Array]:
+        """The value of each control, on each interval."""
         return dict(zip(self._problem.model.controls, self._run.controls, strict=True))
 
     def __getitem__(self, name: str) -> Array:
