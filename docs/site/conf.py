@@ -5,7 +5,7 @@ from pathlib import Path
 
 sys.path[:0] = [str(Path(__file__).parent), str(Path(__file__).parents[2])]
 
-from epijax import __version__
+from epijax import __version__  # noqa: E402
 
 project = "epijax"
 release = __version__

@@ -96,7 +96,7 @@ def class_entry(name: str, cls: type, returned: dict[type, str]) -> str:
     body, shown = prose(text) + "\n\n", {*fields(cls), *members(cls)}
     if parent := next((base for base in cls.__bases__ if base in returned), None):
         body += f"It has all that :py:class:`~{returned[parent]}` has.\n\n"
-        shown &= {*vars(cls), *inspect.get_annotations(cls)}
+        shown -= {*fields(parent), *members(parent)} - set(vars(cls))
     elif cls not in returned and not name.startswith("epijax.models."):
         shown &= promised(name)
     if cls not in returned:  # a field that has no text of its own is among the arguments
