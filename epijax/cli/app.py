@@ -16,13 +16,24 @@ from .data import data
 from .example import example
 from .fit import fit
 from .optimize import optimize
+from .show import show
 from .simulate import simulate
 from .sweep import sweep
 from .terminal import complain
 from .tune import tune
 from .value import value
 
-_COMMANDS: list[Callable[..., int]] = [simulate, optimize, sweep, tune, fit, value, data, example]
+_COMMANDS: list[Callable[..., int]] = [
+    simulate,
+    optimize,
+    sweep,
+    tune,
+    fit,
+    value,
+    show,
+    data,
+    example,
+]
 _BAD_INPUT = 2
 # As a shell reports a program that SIGINT or SIGPIPE has ended.
 _INTERRUPTED = 130

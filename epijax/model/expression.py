@@ -133,6 +133,12 @@ def parse(text: str) -> Expression:
     )
 
 
+def syntax_of(text: str) -> tuple[ast.expr, list[str]]:
+    """The syntax tree of a valid expression, in which `_k` stands for the k-th of the names."""
+    source, words = _mask_names(text)
+    return ast.parse(source, mode="eval").body, words
+
+
 def split_inequality(text: str) -> tuple[str, str, str]:
     """The left side, the sense ("<=", ">=" or "==") and the right side of `text`."""
     text = _plain(text)

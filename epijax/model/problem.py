@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -28,6 +28,9 @@ from .model import INITIAL_TIME, Model, Scope
 from .python_function import map_functions, traced_again, with_captured_as_parameters
 from .stacked import packed_initial, setting_vector
 from .structured.build import with_ages, with_weight_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MAX_INTERVALS = 100_000
 
@@ -224,11 +227,42 @@ class Problem(eqx.Module):
         check_numbers(changed)
         return changed
 
+    def show(self) -> None:
+        """Print the equations as they will be solved, and the rest. `str` gives the same text."""
+        print(self)
+
+    def to_latex(self) -> str:
+        """What `show` prints, as part of a LaTeX document that loads amsmath."""
+        from ..display.equations import sections
+        from ..display.latex import as_latex
+
+        return as_latex(sections(self))
+
+    def diagram(self) -> "Figure":
+        """Draw the compartments and the flows between them."""
+        from ..display.diagram import diagram
+
+        return diagram(self)
+
+    def __str__(self) -> str:
+        from ..display.equations import sections
+        from ..display.text import as_text
+
+        return as_text(sections(self))
+
+    def _repr_markdown_(self) -> str | None:
+        from ..display.notebook import problem_markdown
+
+        return problem_markdown(self)
+
     def __repr__(self) -> str:
-        model = self.model
+        base, groups = self.model.base, len(self.model.groups)
+        many = np.size(self.horizon) if np.ndim(self.horizon) else 0
         return (
-            f"Problem(compartments={list(model.compartments)}, controls={list(model.controls)}, "
-            f"parameters={self.parameters}, horizon={self.horizon}, intervals={self.intervals})"
+            f"Problem(compartments={list(base.compartments)}, controls={list(base.controls)}, "
+            + f"groups={groups}, " * bool(groups)
+            + (f"scenarios={many}" if many else f"horizon={self.horizon}")
+            + f", intervals={self.intervals})"
         )
 
 

@@ -77,6 +77,11 @@ class BaseResult(abc.ABC):
             return f"{type(self).__name__}({', '.join(f'{n} {s}' for s, n in counts)})"
         return f"{type(self).__name__}(status={self.status!r}{self._headline()})"
 
+    def _repr_html_(self) -> str:
+        from ..display.notebook import result_html
+
+        return result_html(self, self._code, has_cost=isinstance(self, PytreeResult))
+
     def _headline(self) -> str:
         """What `repr` shows after the status."""
         return ""

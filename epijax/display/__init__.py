@@ -1,0 +1,1 @@
+"""Problems as equations and diagrams, and results in a notebook."""
