@@ -15,6 +15,7 @@ from ..plotting import page
 from ..plotting.curves import both_sides, constraint_title, quantity_label, tidy_controls
 from ..plotting.page import BLUE, GREEN, GREY, ORANGE, PLAIN, PURPLE, Page
 from ..plotting.panels import named
+from ..plotting.replay import smooth
 from ..results.grouped import tightest
 from ..results.result import rollout_of
 from ..results.trajectory import evaluate
@@ -32,10 +33,14 @@ def draw(
     extent: str,
     unit: str,
     ok: bool,
+    by_chance: bool,
     /,
     **layout: Any,
 ) -> Figure:
-    chart, cost = _ComparisonChart(entries), {name: e.scores.cost for name, e in entries.items()}
+    chart, cost = (
+        _ComparisonChart(entries, by_chance),
+        {name: e.scores.cost for name, e in entries.items()},
+    )
     model, panels = problem.model, [named("cost", chart.distribution, "cost", "cost", cost)]
     if np.isfinite(list(regret.values())).any():
         panels.append(
@@ -62,12 +67,16 @@ def draw(
 
 
 class _ComparisonChart:
-    def __init__(self, entries: dict[str, PolicyEntry]) -> None:
+    def __init__(self, entries: dict[str, PolicyEntry], by_chance: bool) -> None:
         colours: list[Any] = [BLUE, ORANGE, GREEN, PURPLE, "#56B4E9", "black", GREY]
         if len(entries) > len(colours):
             colours = list(colormaps["turbo"](np.linspace(0.05, 0.95, len(entries))))
         self._entries, self._colours = entries, dict(zip(entries, colours, strict=False))
-        self._samples = [(n, runs) for n, e in entries.items() for runs in e.samples]
+        self._samples = [
+            (n, runs if by_chance else smooth(runs))
+            for n, e in entries.items()
+            for runs in e.samples
+        ]
 
     def distribution(
         self, title: str, label: str, values: dict[str, np.ndarray], axes: Axes

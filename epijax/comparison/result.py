@@ -142,7 +142,7 @@ class Comparison(BaseResult):
 
         rates = {n: rate_with_interval(self._by_draw(x)) for n, x in self.broken.items()}
         shown = (self._problem, self._entries, self.regret, rates)
-        return draw(*shown, self._extent, self._unit, self.ok, **layout)
+        return draw(*shown, self._extent, self._unit, self.ok, bool(self._replicates), **layout)
 
     def __repr__(self) -> str:
         figures = [self._figures(name) for name in self._entries]

@@ -1,7 +1,5 @@
-"""The numbers behind a plan's figures: smooth curves, constraints and the baseline."""
+"""The numbers behind a plan's figures: constraints, controls and the baseline."""
 
-import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -9,7 +7,7 @@ import numpy as np
 
 from ..model.control_bounds import control_settings
 from ..model.model import Model, Scope
-from ..model.problem import Problem, with_fields
+from ..model.problem import Problem
 from ..model.specs import Constraint
 from ..model.time_grid import looking_back
 from ..results.base import concrete
@@ -18,18 +16,7 @@ from ..results.result import Result, rollout_of
 from ..simulation.api import simulate
 from ..status import TOLERANCE
 from .choices import levels_of
-
-# With fewer than _COARSE intervals, lines show corners and miss peaks, so _SMOOTH are drawn.
-_COARSE, _SMOOTH = 60, 200
-
-
-def smooth(result: Result) -> Result:
-    """`result`, simulated again on a finer grid if its own is too coarse to draw."""
-    if result.problem.intervals >= _COARSE or result.status in ("invalid", "inaccurate"):
-        return result
-    replay = concrete(simulate(_finer(result.problem), result.policy))
-    # On the original grid, `previous` looks back as far as it did.
-    return dataclasses.replace(replay, problem=result.problem) if replay.ok else result
+from .replay import smooth
 
 
 def no_intervention(result: Result) -> Result | None:
@@ -39,9 +26,8 @@ def no_intervention(result: Result) -> Result | None:
     acts = any(np.any(u != rests[name]) for name, u in tidy_controls(result).items())
     if not acts or result.status == "invalid":
         return None
-    # Given the rest values as a policy, this shares its compiled program with `smooth`.
-    run = concrete(simulate(_finer(problem), rests))
-    return run if run.ok else None
+    run = concrete(simulate(problem, rests))
+    return smooth(run) if run.ok else None
 
 
 def baseline_label(model: Model) -> str:
@@ -124,9 +110,3 @@ def violated_names(result: Result) -> str:
     if len(names) > 4:
         return f"{len(names)} constraints"
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
-
-
-def _finer(problem: Problem) -> Problem:
-    count = problem.intervals
-    factor = 1 if count >= _COARSE else math.ceil(_SMOOTH / count)
-    return with_fields(problem, intervals=count * factor)

@@ -20,8 +20,10 @@ from ..results.trajectory import held_to_end
 from . import curves, page
 from .choices import decided
 from .groups import LINES, draw_groups
+from .idle import idle_intervals
 from .page import BLUE, GREEN, GREY, ORANGE, PLAIN, PURPLE, RED, Page, fit_height, set_title
 from .panels import Panel, named
+from .replay import smooth
 
 _MOST_DECISIONS = 8
 # One for each compartment. Green is kept for controls, red for bounds, and grey for the baseline.
@@ -40,7 +42,7 @@ def overview(result: Result, baseline: bool = True) -> Page:
     model = result.problem.model
     compare = baseline and (model.terms or model.constraints)
     baseline_run = curves.no_intervention(result) if compare else None
-    panels = [*_state_panels(result, baseline_run), *_control_panels(result)]
+    panels = [*_state_panels(smooth(result), baseline_run), *_control_panels(result)]
     # A single number needs no chart.
     single = len(model.terms) == 1
     if model.terms:
@@ -53,8 +55,9 @@ def states(result: Result, baseline: bool = True) -> Page:
     """The compartments, in total and by group, and the constraints, beside the baseline's."""
     compare = baseline and result.problem.model.controls
     baseline_run = curves.no_intervention(result) if compare else None
-    panels = _state_panels(result, baseline_run, compare_states=True)
-    return _page(result, panels + _group_panels(result))
+    fine = smooth(result)
+    panels = _state_panels(fine, baseline_run, compare_states=True)
+    return _page(result, panels + _group_panels(fine))
 
 
 def controls(result: Result) -> Page:
@@ -89,7 +92,6 @@ def _page(result: Result, panels: list[Panel], **layout: Any) -> Page:
 def _state_panels(
     result: Result, baseline: Result | None, compare_states: bool = False
 ) -> list[Panel]:
-    result = curves.smooth(result)
     constraints = curves.shown_constraints(result)
     by_group = stacked(result.problem.model, result.violations)
     on_totals = [c for c in constraints if base_name(c.name) not in by_group]
@@ -116,7 +118,7 @@ def _group_panels(result: Result) -> list[Panel]:
     model = result.problem.model
     if not (groups := model.groups):
         return []
-    trajectory = curves.smooth(result).trajectory
+    trajectory = result.trajectory
     parts = stacked(model, trajectory.states)
     sizes = model.shares[:, None] * (sum(x[:, 0].sum() for x in parts.values()) or 1.0)
     draw, time = partial(draw_groups, label="share of the group"), trajectory.time
@@ -228,9 +230,15 @@ def _draw_changes(result: Result, constraint: Constraint, axes: Axes) -> None:
 
 
 def _control_panels(result: Result) -> list[Panel]:
-    lows, highs = (control_settings(result.problem, which).tolist() for which in ("min", "max"))
-    model, time = result.problem.model, result.trajectory.time
-    own = stacked(model, curves.tidy_controls(result))
+    settings = (
+        control_settings(result.problem, which).tolist() for which in ("min", "max", "rest")
+    )
+    lows, highs, rests = settings
+    model, time = result.problem.model, np.asarray(result.trajectory.time)
+    idle, values = idle_intervals(result), curves.tidy_controls(result)
+    for name, rest in zip(model.controls, rests, strict=True):
+        values[name] = np.where(idle.get(name, False), rest, values[name])
+    own = stacked(model, values)
     panels: dict[str, Panel] = {}
     for name, low, high in zip(model.controls, lows, highs, strict=True):
         if (stem := base_name(name)) in own:
@@ -240,8 +248,21 @@ def _control_panels(result: Result) -> list[Panel]:
         elif (levels := curves.shared_levels(result.problem, name)) is not None:
             panels[name] = partial(_draw_tiers, result, name, levels)
         else:
-            panels[name] = partial(_draw_control, result, name, low, high)
-    return [named((name, "controls"), panel) for name, panel in panels.items()]
+            panels[name] = partial(_draw_control, time, values[name], name, low, high)
+
+    def draw(stem: str, axes: Axes) -> None:
+        panels[stem](axes)
+        if stem in idle:
+            _shade_idle(time, idle[stem], axes)
+        elif stem in map(base_name, idle):
+            set_title(axes, f"control {stem}, drawn at rest where it has no effect")
+
+    return [named((stem, "controls"), draw, stem) for stem in panels]
+
+
+def _shade_idle(time: np.ndarray, idle: np.ndarray, axes: Axes) -> None:
+    for start, end in time[np.diff(idle, prepend=False, append=False)].reshape(-1, 2):
+        axes.axvspan(start, end, color="#E8E8E8", linewidth=0, zorder=0, gid="no effect: at rest")
 
 
 def _draw_tiers(result: Result, name: str, levels: np.ndarray, axes: Axes) -> None:
@@ -254,8 +275,9 @@ def _draw_tiers(result: Result, name: str, levels: np.ndarray, axes: Axes) -> No
     set_title(axes, f"control {name}", name)
 
 
-def _draw_control(result: Result, name: str, low: float, high: float, axes: Axes) -> None:
-    time, values = np.asarray(result.trajectory.time), curves.tidy_controls(result)[name]
+def _draw_control(
+    time: np.ndarray, values: np.ndarray, name: str, low: float, high: float, axes: Axes
+) -> None:
     axes.step(time, held_to_end(values), where="post", color=GREEN, label=name)
     # A bound far beyond the plan would flatten it, so it goes in the title instead.
     reach = 10 * np.max(np.abs(values)) or np.inf

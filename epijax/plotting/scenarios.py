@@ -34,6 +34,7 @@ from .curves import (
 from .groups import draw_groups
 from .page import BLUE, PLAIN, RED, Page
 from .panels import Panel, named
+from .replay import smooth
 
 _MOST_DECISIONS = 8
 
@@ -49,7 +50,7 @@ def fan(
     if not np.any(result.ok):
         return Page([Axes.set_axis_off], f"No scenario to show. {_left_out(result)}", alarm=True)
     runs = result[np.asarray(result.ok)]
-    panels = fan_panels(runs, names, bands)
+    panels = fan_panels(smooth(runs), names, bands)
     which = "All" if len(runs) == len(result) else f"{len(runs):,} of"
     notes = [f"{which} {len(result):,} scenarios.", _left_out(result)]
     if not is_optimized(runs) and (count := np.sum(runs.max_violation > TOLERANCE)):
@@ -116,7 +117,8 @@ class _FanChart:
         shared = shared_time(runs.trajectory.time)
         self._aligned = shared is not None
         end = float(np.max(runs.trajectory.time))
-        self._time = np.linspace(0, end, 301) if shared is None else shared
+        points = max(301, runs.trajectory.time.shape[-1])
+        self._time = np.linspace(0, end, points) if shared is None else shared
 
     def series(self, name: str, values: Any, axes: Axes) -> None:
         held = name in self._runs.problem.model.controls

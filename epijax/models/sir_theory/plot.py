@@ -53,12 +53,13 @@ def phase_plane(
         label_y,
     )
     from ...plotting.panels import named
+    from ...plotting.replay import smooth
 
     p = {name: float(value) for name, value in read(problem).items()}
     herd, shown = p["gamma"] / p["beta"], _default_run(problem) if runs is None else runs
     if any(np.ndim(run.cost) for run in shown.values()):
         raise InputError("runs: each must be one scenario. Pick one, as in plans[0].")
-    paths = [run.trajectory for run in shown.values()]
+    paths = [smooth(run).trajectory for run in shown.values()]
     left = 0.9 * np.nanmin([herd, *(np.min(path["S"]) for path in paths)])
     right = 1.08 * np.nanmax([herd, p["S"], *(np.max(path["S"]) for path in paths)])
     top = 1.12 * np.nanmax([p["cap"], *(np.max(path["I"]) for path in paths)])
