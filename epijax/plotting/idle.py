@@ -8,7 +8,7 @@ from ..results.result import Result, rollout_of
 from ..status import TOLERANCE
 from .replay import replay
 
-_PROBES, _MOST_PROBES = 16, 400  # intervals tried for each control, and in all
+_PROBES, _MOST_PROBES = 16, 100  # intervals tried for each control, and in all
 _UNSEEN = 1e-3  # of a curve's range
 
 

@@ -180,6 +180,8 @@ def _draw_states(result: Result, baseline: Result | None, names: list[str], axes
         return
     # Above the axes, the legend is the panel's title and covers no curve.
     across = len(names) if sum(map(len, names)) <= 10 else 2 if max(map(len, names)) <= 10 else 1
+    if result.problem.model.groups:  # colour scales leave the panels narrow
+        across = min(across, 2)
     tight = {"borderaxespad": 0.2, "columnspacing": 0.8, "handlelength": 1.7, "handletextpad": 0.4}
     page.add_legend(axes, lines, loc="lower left", bbox_to_anchor=(0, 1), ncols=across, **tight)
 

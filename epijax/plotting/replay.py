@@ -16,7 +16,7 @@ from ..simulation.api import simulate_schedule
 from ..simulation.result import simulated, tidied
 
 _LEAST_POINTS, _MOST_POINTS, _MOST_NUMBERS = 300, 20_000, 2e7
-_BEND = 0.004  # of a curve's range: how far a point may lie off the line between its neighbours
+_BEND = 0.01  # of a curve's range: how far a point may lie off the line between its neighbours
 _AGREEMENT = 0.01  # of a curve's peak
 
 

@@ -78,7 +78,8 @@ def words(figure):
 
 def test_a_small_quantity_fills_its_panel_beside_a_moving_bound(run):
     axes = panel(run.plot("states"), "icu")
-    assert_allclose(drawn(axes, "icu").get_ydata()[::2], run.trajectory["I"][:-1])
+    on_grid = np.interp(run.trajectory.time, *drawn(axes, "icu").get_data())
+    assert_allclose(on_grid, run.trajectory["I"], rtol=1e-5)
     time, bound = drawn(axes, "constraint").get_data()
     assert_allclose(bound, 0.01 + time / 6000)
     assert 0.02 < axes.get_ylim()[1] < 0.025 < drawn(axes, "no intervention").get_ydata().max()
@@ -158,15 +159,18 @@ def test_names_are_plain_text_and_constraints_at_the_end_are_shown():
 def test_fan_shows_the_good_scenarios(grid):
     figure = grid.plot(bands=[1])
     good, axes = np.asarray(grid.trajectory["I"])[grid.ok], panel(figure, "I")
-    assert_allclose(drawn(axes, "median").get_ydata(), np.median(good, axis=0))
-    assert drawn(axes, "all scenarios").get_paths()[0].vertices[:, 1].max() == good.max()
+    on_grid = np.interp(np.arange(61), *drawn(axes, "median").get_data())
+    assert_allclose(on_grid, np.median(good, axis=0), rtol=1e-5)
+    band = drawn(axes, "all scenarios").get_paths()[0].vertices
+    assert band[np.isin(band[:, 0], range(61)), 1].max() == pytest.approx(good.max(), rel=1e-5)
     assert "4 of 6 scenarios. Left out: 1 infeasible, 1 not converged." in words(figure)
 
 
 def test_fan_over_different_horizons_and_bounds():
     runs = batch(horizon=np.array([30.0, 60.0]), cap=np.array([0.01, 0.02]))
     figure = runs.plot()
-    assert drawn(panel(figure, "S"), "median").get_ydata()[-1] == runs.trajectory["S"][1, -1]
+    last = drawn(panel(figure, "S"), "median").get_ydata()[-1]
+    assert last == pytest.approx(runs.trajectory["S"][1, -1])
     assert drawn(panel(figure, "icu"), "median").get_ydata()[0] == pytest.approx(0.375)
     assert panel(figure, "icu").get_ylabel() == "relative to the bound"
 
