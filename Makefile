@@ -103,6 +103,7 @@ endif
 	$(BIN)/python -m experiments.contact_settings
 	$(BIN)/python -m experiments.uncertain_r0
 	$(BIN)/python -m experiments.towns
+	$(BIN)/python -m experiments.gallery
 	$(BIN)/python -m experiments.synthetic_outbreaks
 
 install: $(INSTALLED)
