@@ -12,7 +12,7 @@ from epijax.stochastic.result import StochasticResult
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 OUT = Path("out/gallery")
-DPI = 80  # small enough to copy to docs/images/gallery
+DPI = 110  # small enough to copy to docs/images/gallery
 
 
 class Entry(NamedTuple):
@@ -33,7 +33,7 @@ GALLERY = {
     "lockdown_by_age": Entry("Groups, `other`, a terminal constraint", 0.1734395, "IPOPT", 1e-4),
     "lockdown_fatigue": Entry("Several local optima", 250.6378, "IPOPT", 1e-4),
     "age_gamma": Entry("Age of infection", 66.91541, "IPOPT", 1e-4),
-    "icu_town": Entry("A path constraint, chance", 2.339170, "IPOPT", 1e-3),
+    "icu_town": Entry("A path constraint, chance", 2.339170, "IPOPT", 1e-4),
     "lockdown_weeks": Entry("Levels, `previous`, an input", 50, "every plan", 1e-6),
     "sis_singular": Entry("A singular arc", 23.24877, "closed form, SciPy", 1e-4),
 }
