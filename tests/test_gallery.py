@@ -45,7 +45,7 @@ def test_the_reference_for_whole_weeks_is_the_best_of_every_plan():
 
 def risk_in_town(daily_distancing):
     """The chance that I passes 100, from the master equation without the states beyond."""
-    S, I = (counts.ravel() for counts in np.indices((991, 101)))  # noqa: E741
+    S, I = (counts.ravel() for counts in np.indices((991, 101)))
     p = 1.0 * ((S == 990) & (I == 10))
     catching, healing = 0.5 * S * I / 1000, 0.25 * I
     infection = sparse.diags([-catching, (catching * (I < 100))[100:]], [0, 100])
