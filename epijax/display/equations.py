@@ -37,7 +37,7 @@ def sections(problem: Problem) -> list[Section]:
     n = Notation(problem.model)
     found = [
         Section("Equations", list(_rates(n))),
-        *(_ages(n, aged) for aged in n.structure.ages),
+        *(_ages(n, aged, problem.model.resumed) for aged in n.structure.ages),
         Section("Controls", list(_controls(n))),
         Section("Decisions", list(_decisions(n))),
         Section("Costs, whose sum is minimised", list(_costs(n, problem))),
@@ -88,11 +88,11 @@ def _rates(n: Notation) -> Iterator[Row]:
         yield Row(equation(Node("rate", (people,), "t"), added([*terms, *n.travel(people)])))
 
 
-def _ages(n: Notation, aged: AgeStructure) -> Section:
+def _ages(n: Notation, aged: AgeStructure, is_resumed: bool) -> Section:
     own, end = aged.compartment, number(aged.edges[-1], 8)
 
     def of_age(stem: str, at: Node = _AGE) -> Node:
-        return Node("at", (at,), n.coined(f"{stem}_{own}"), n.own)
+        return Node("at", (name(n.coined(f"{stem}_{own}"), n.own), at))
 
     def formula(given: Formula) -> Node:
         return named_survival(n.plain(given))
@@ -121,7 +121,9 @@ def _ages(n: Notation, aged: AgeStructure) -> Section:
         for weight, given in aged.weights
     ]
     pairs.append((_outflow(n, own), added([(removed, 1), (of_age("density", end), 1)])))
-    if aged.initial is not None:
+    if is_resumed:
+        shape = "is that from which the problem was resumed"
+    elif aged.initial is not None:
         shape = f"is proportional to {spell(formula(aged.initial))}"
     elif renews_itself(n.structure, own):
         shape = "is the stable age distribution"
@@ -233,7 +235,9 @@ def _inputs(n: Notation, problem: Problem) -> Iterator[Row]:
     for own, series in n.base.series.items():
         how = "joined by lines" if series.is_linear else "each held until the next"
         remark = f"{how}; times: {spell(_numbers(series.time))}"
-        yield Row(equation(n.symbol(own), _numbers(problem.parameters[series.key])), remark=remark)
+        values = problem.parameters[series.key]
+        values = values.swapaxes(-1, -2) if series.groups else values  # a row for each group
+        yield Row(equation(n.symbol(own), _numbers(values)), remark=remark)
 
 
 def _parameters(n: Notation, problem: Problem) -> Iterator[Row]:
@@ -262,7 +266,7 @@ def _initial(n: Notation, problem: Problem) -> Iterator[Row]:
                 shape = (-1, *n.structure.sizes, *np.shape(problem.horizon))
                 pieces = np.reshape(pieces, shape).sum(0)
             value = _numbers(pieces)
-        yield Row(equation(Node("at", (ZERO,), own, n.own), value))
+        yield Row(equation(Node("at", (name(own, n.own), ZERO)), value))
 
 
 def _time(problem: Problem) -> Iterator[Row]:

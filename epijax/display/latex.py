@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 
 from .text import spell
 from .tree import (
@@ -46,7 +47,7 @@ _WIDTH = 90  # characters of plain text, after which a sum goes on in the next l
 def as_latex(sections: list[Section]) -> str:
     """Part of a document that loads amsmath."""
     blocks = []
-    for own in sections:
+    for own in _told_apart(sections):
         blocks.append(f"\\paragraph{{{_escaped(own.title)}}}")
         blocks.append(f"\\begin{{align*}}\n{_rows(own.rows)}\n\\end{{align*}}")
         blocks += [*map(_escaped, own.notes), ""]
@@ -55,11 +56,34 @@ def as_latex(sections: list[Section]) -> str:
 
 def as_markdown(sections: list[Section]) -> str:
     blocks = []
-    for own in sections:
+    for own in _told_apart(sections):
         blocks.append(f"**{own.title}**")
         blocks.append(f"$$\n\\begin{{aligned}}\n{_rows(own.rows)}\n\\end{{aligned}}\n$$")
         blocks += [re.sub(r"[^\w ,.]|_", lambda m: f"&#{ord(m[0])};", note) for note in own.notes]
     return "\n\n".join(blocks)
+
+
+def _told_apart(sections: list[Section]) -> list[Section]:
+    """Names that would look alike, as x1 and x_1 do, are set as they were typed."""
+    names, waiting = set(), [row.formula for own in sections for row in own.rows]
+    while waiting:
+        waiting += (node := waiting.pop()).parts
+        names |= {node.text} if node.kind == "name" else set()
+    looks = Counter(map(symbol, names))
+    alike = {text for text in names if looks[symbol(text)] > 1}
+
+    def typed(node: Node) -> Node:
+        kind = "words" if node.kind == "name" and node.text in alike else node.kind
+        return node._replace(kind=kind, parts=tuple(map(typed, node.parts)))
+
+    return (
+        [
+            own._replace(rows=[row._replace(formula=typed(row.formula)) for row in own.rows])
+            for own in sections
+        ]
+        if alike
+        else sections
+    )
 
 
 def _escaped(text: str) -> str:
@@ -104,8 +128,6 @@ def symbol(text: str, marks: tuple[str, ...] = ()) -> str:
         head, below = text, []
     elif not below and (found := re.fullmatch(r"([^\W\d]+)([0-9]+)", head)):
         head, below = found[1], [found[2]]
-    elif len(below) == 1 and below[0].isdigit():  # x_1 must not look like x1
-        below = [f"({below[0]})"]
     index, own = ",".join(map(_word, marks)), ",".join(map(_word, below))
     if own and index:
         return f"{_word(head)}_{{{own}}}^{{({index})}}"
@@ -181,9 +203,11 @@ def typeset(node: Node) -> str:
             digits, _, power = text.partition("e")
             return f"{digits} \\cdot 10^{{{int(power)}}}" if power else text
         case "words":
-            return _words(text)
+            return (
+                f"{{{_words(text)}}}_{{{','.join(map(_word, marks))}}}" if marks else _words(text)
+            )
         case "at":
-            return f"{symbol(text, marks)}({typeset(parts[0])})"
+            return f"{typeset(parts[0])}({typeset(parts[1])})"
         case "call":
             return _call(node)
         case "+" | "-":

@@ -32,8 +32,10 @@ def spell(node: Node) -> str:
     match kind:
         case "name" | "number" | "words":
             return text + index
-        case "call" | "at":
-            return f"{text}{index}({', '.join(map(spell, parts))})"
+        case "at":
+            return f"{spell(parts[0])}({spell(parts[1])})"
+        case "call":
+            return f"{text}({', '.join(map(spell, parts))})"
         case "+" | "-":
             return "".join(
                 (sign and f" {sign} ") + _held(term, ATOM if needs_brackets(sign, term) else 0)

@@ -28,7 +28,7 @@ PRODUCT, ATOM = 2, 5
 class Node(NamedTuple):
     """An operator, or one of these kinds.
 
-    number, words: `text`.  name: `text[marks]`.  call, at: `text[marks](parts)`.  neg: `-x`.
+    number, words: `text`.  name: `text[marks]`.  call: `text(parts)`.  at: `x(y)`.  neg: `-x`.
     compare, relation: `parts` with the signs in `marks`; the first stands for 1 or 0.
     sum: over the indices in `marks`.  integral: over `text`, from 0 to the second part.
     rate, partial: the derivative by `text`.  list, set: `parts`.

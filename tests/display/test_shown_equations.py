@@ -12,7 +12,7 @@ from matplotlib.mathtext import MathTextParser
 from scipy import integrate, special, stats
 
 import epijax as ej
-from epijax.display.latex import symbol, typeset
+from epijax.display.latex import typeset
 from epijax.display.tree import read
 from epijax.model.initial_state import with_initial_parameters
 
@@ -196,6 +196,7 @@ def test_groups_are_printed_as_they_are_solved(flux, by):
     check_printed(grouped(flux, by))
 
 
+@pytest.mark.slow
 def test_the_printed_transport_equation_gives_the_steady_state():
     problem = ej.Problem(
         compartments=["I", "R"],
@@ -236,8 +237,10 @@ def test_latex(text, expected):
 
 
 def test_names_stay_apart_in_latex():
-    names = ["x1", "x_1", "x__1", "_x1", "x1_"]
-    assert len(set(map(symbol, names))) == len(names)
+    names = dict.fromkeys(["x1", "x_1", "y_1"], 1)
+    rate = {"S": "x1 + x_1 + y_1"}
+    problem = ej.Problem(compartments=["S"], derivatives=rate, parameters=names, horizon=1)
+    assert r"\text{x1} + \text{x}\_\text{1} + y_{1}" in problem.to_latex()
 
 
 def test_a_users_text_stays_text():
