@@ -249,6 +249,8 @@ def _check_fixed(table: Mapping[str, Any], layout: Fixed, key: str) -> None:
 
 
 def _remedy(name: str, layout: Fixed, key: str) -> str:
+    if key in ("", "cost") and str(name).lower() in ("maximize", "maximise", "max", "benefit"):
+        return "Costs are minimised. To maximise a quantity, put its negative under [cost.running]."
     if key in ("cost", "constraints"):
         homes = ", ".join(f"[{key}.{kind}]" for kind in layout.keys)
         return f"{suggest(name, layout.keys)} Entries belong under one of {homes}."

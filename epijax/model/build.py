@@ -6,12 +6,13 @@ import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
-from ..errors import InputError, suggest
+from ..errors import InputError
 from .choices import check_dependencies, control_specs, decision_spec
 from .convert import as_formula, as_function
 from .declarations import Flow, Limit
-from .expression import NAME, split_inequality
+from .expression import NAME, factors, split_inequality
 from .formula import Formula, group_definitions, previous_name
+from .hints import for_compartment
 from .model import Model
 from .specs import Constraint, CostTerm, FlowSpec
 
@@ -105,6 +106,19 @@ def warn_of_frozen(model: Model, aged: Collection[str | None]) -> None:
         )
 
 
+def warn_of_squared(model: Model) -> None:
+    """A rate per capita that has its source as a factor is most likely the whole flux."""
+    for flow in model.flows:
+        powers = (power for part, power in factors(flow.rate) if str(part) == flow.source)
+        if flow.per_capita and sum(powers) == 1:
+            warnings.warn(
+                f"model.flows.{flow.name}: per_capita is multiplied by {flow.source}, so the flux "
+                f"goes with {flow.source}^2. Write flux in place of per_capita, with a further "
+                f"{flow.source} only if the square is meant.",
+                stacklevel=5,
+            )
+
+
 class _Names:
     """The declared names, and the formulas converted against them."""
 
@@ -148,14 +162,18 @@ class _Names:
     def compartment(self, name: str | None, key: str) -> None:
         if name is not None and name not in self.compartments:
             raise InputError(
-                f"{key}: {name!r} is not a compartment. {suggest(name, self.compartments)}"
+                f"{key}: {name!r} is not a compartment. {for_compartment(name, self.compartments)}"
             )
 
     def check_formulas(self, model: Model) -> None:
         for key, formula in self._constants:
             if not model.is_constant(formula):
+                remedy = ""
+                if key.startswith("initial.") and set(formula.names) & set(model.compartments):
+                    remedy = ' To share a first value, make it a parameter: I = "I0", S = "1 - I0".'
                 raise InputError(
                     f"{key}: {formula} changes over time. Use only numbers and parameters here."
+                    + remedy
                 )
 
 

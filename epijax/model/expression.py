@@ -17,7 +17,7 @@ from ..configuration import is_traced
 from ..errors import InputError
 from .formula import Formula, Values, previous_name
 from .functions import gamma_pdf, lambertw, lognormal_pdf, weibull_pdf
-from .hints import for_call
+from .hints import for_call, for_sign
 from .smoothing import KINKS, compare, kink, width_for
 
 _Node = Callable[[Values], Any]
@@ -172,8 +172,7 @@ def _mask_names(text: str) -> tuple[str, list[str]]:
     for token in _TOKEN.finditer(_plain(text)):
         if token["other"]:
             raise InputError(
-                f"{token[0]!r} is not allowed in {_quote(text)}. Use numbers, names, "
-                f"+ - * / ^, comparisons and {', '.join(_FUNCTIONS)}."
+                f"{token[0]!r} is not allowed in {_quote(text)}. {for_sign(token[0], _FUNCTIONS)}"
             )
         if token["number"] and re.match("0_?[0-9]", token[0]):  # min(I, 1,000) is not min(I, 0)
             raise InputError(

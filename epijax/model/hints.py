@@ -19,6 +19,14 @@ _OTHER_SPELLINGS = {
     "heaviside": "(x > 0)",
     "step": "(x > 0)",
 }
+_SIGNS = {
+    **dict.fromkeys("[]{}", "Group terms with round brackets."),
+    ".": "Write * / and ^ without a point before them, and functions without a prefix such as np.",
+    "|": "For an absolute value write abs(x), and for either of two tests max(a > 0, b > 0).",
+    "%": "Write a percentage as a fraction, such as 0.1.",
+    "=": "Write only the right side of a formula. To compare two values, write ==.",
+}
+_FINAL_TIMES = ("T", "tf", "t_f", "horizon")
 _POWERS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
 
 
@@ -31,7 +39,27 @@ def for_call(name: str, arguments: list[str], functions: Collection[str]) -> str
             f"For its present value, write {name} alone. A delay needs a compartment of its own, "
             f"and a product is {name} * (...)."
         )
+    if len(arguments) == 1 and arguments[0] in _FINAL_TIMES and name.lower() not in functions:
+        return (
+            f"For its value at the horizon, write {name} alone in a terminal cost or constraint. "
+            f"For a product write {name} * (...)."
+        )
     return f"For a product write {name} * (...). {suggest(name, functions)}"
+
+
+def for_sign(sign: str, functions: Collection[str]) -> str:
+    """For a character that no expression may have."""
+    return _SIGNS.get(
+        sign, f"Use numbers, names, + - * / ^, comparisons and {', '.join(functions)}."
+    )
+
+
+def for_compartment(name: str, compartments: Collection[str]) -> str:
+    """For a key that should be a compartment, and may be a paper's dS/dt, S' or S(0)."""
+    for own in compartments:
+        if name in (f"d{own}/dt", f"d{own}dt", f"{own}'", f"{own}(0)", f"{own}(t)"):
+            return f"Write {own} alone."
+    return suggest(name, compartments)
 
 
 def for_name(name: str, allowed: Collection[str]) -> str:
@@ -47,8 +75,17 @@ def for_name(name: str, allowed: Collection[str]) -> str:
         return "previous takes a control. To remember anything else, give it a compartment."
     if power := re.fullmatch("(.+?)([⁰¹²³⁴⁵⁶⁷⁸⁹]+)", name):
         return f"For a power, write {power[1]}^{power[2].translate(_POWERS)}."
-    exponential = "For the exponential, write exp(...). " if name == "e" else ""
-    return f"{exponential}{suggest(name, allowed)} If it is a constant, add it to the parameters."
+    if name in _FINAL_TIMES and "t" in allowed:
+        habit = "For the final time, write t in a terminal cost or constraint."
+    elif name == "e":
+        habit = f"For the exponential, write exp(...). {suggest(name, allowed)}"
+    elif cuts := [k for k in range(1, len(name)) if name[:k] in allowed and name[k:] in allowed]:
+        habit = (
+            f"For a product, write {name[: cuts[0]]} * {name[cuts[0] :]}. {suggest(name, allowed)}"
+        )
+    else:
+        habit = suggest(name, allowed)
+    return f"{habit} If it is a constant, add it to the parameters."
 
 
 def for_change(name: str, compartments: Collection[str], controls: Collection[str]) -> str | None:

@@ -17,7 +17,7 @@ from ..configuration import is_double, is_traced, warn_if_single
 from ..errors import InputError, suggest
 from ..runtime.fused import Fused
 from ..runtime.trees import vector
-from .build import build_model, warn_of_frozen
+from .build import build_model, warn_of_frozen, warn_of_squared
 from .calendar import Calendar, as_ordinal, check_unit
 from .choices import choice_requirements
 from .declarations import Age, Control, Decision, Flow, Input, Limit
@@ -167,6 +167,7 @@ class Problem(eqx.Module):
         self._is_live = bool(self.model.functions)
         check_numbers(self)
         warn_of_frozen(model, [name for own, age in ages.items() for name in (own, age.target)])
+        warn_of_squared(model)
 
     @property
     def start_date(self) -> datetime.date | None:

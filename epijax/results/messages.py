@@ -15,6 +15,7 @@ from ..model.problem import Problem, as_floats, input_errors
 from ..model.regrid import most_cells
 from ..model.specs import Constraint
 from ..model.structured.model import group_scope
+from ..model.structured.scope import ContactScope, Scaled
 from ..runtime.fused import Fused
 from ..status import Status
 
@@ -32,7 +33,8 @@ def explain(problem: Problem, run: Rollout, status: Status, optimised: bool) -> 
         case Status.INVALID:
             return " ".join(input_errors(problem)[:1]) or _not_finite(run)
         case Status.INFEASIBLE:
-            return _infeasible(problem, run)
+            slips = [*_negative(problem, run), *_backwards(problem, run)]
+            return " ".join([_infeasible(problem, run), *slips])
         case Status.NOT_CONVERGED if not problem.model.is_smoothable:
             return (
                 "A Python function jumps with the state or a control in a way that the optimiser "
@@ -158,16 +160,26 @@ def _too_sharp(problem: Problem, run: Rollout) -> str:
 def _negative(problem: Problem, run: Rollout) -> list[str]:
     model = problem.model
     population = max(float(np.max(np.abs(state))) for state in run.states)
-    return [
-        f"{name} falls to {np.min(state):.3g}: a flow drains it when it is empty. "
-        f'Make the flow per capita, or add the path constraint "{name} >= 0".'
-        for name, state in model.reported(run.states).items()
-        if name not in dict(model.derivatives) and np.min(state) < -1e-3 * population
-    ]
+    written, notes = {base_name(name) for name, _ in model.derivatives}, []
+    for name, state in model.reported(run.states).items():
+        lowest = float(np.min(state))
+        if base_name(name) not in written:
+            if lowest < -1e-3 * population:
+                notes.append(
+                    f"{name} falls to {lowest:.3g}: a flow drains it when it is empty. "
+                    f'Make the flow per capita, or add the path constraint "{name} >= 0".'
+                )
+        # Hand-written states may differ in their units, so each is its own measure.
+        elif state[0] >= 0 and lowest < -max(1e-3 * np.max(state), 1e-6 * population):
+            notes.append(
+                f"{name} falls to {lowest:.3g}. Unless it may be negative, check the signs in its "
+                "derivative."
+            )
+    return notes
 
 
 def _backwards(problem: Problem, run: Rollout) -> list[str]:
-    """A sentence for each flow that is negative, by more than rounding, at a time of the grid."""
+    """A sentence for each flow or scale of contacts that is negative at a time of the grid."""
     model, time = problem.model, np.asarray(run.time)
     if not model.base.flows:
         return []
@@ -176,7 +188,13 @@ def _backwards(problem: Problem, run: Rollout) -> list[str]:
         for k, own in enumerate((run.states, run.controls))
     )
     numbers = as_floats((problem.parameters, time, *series))
-    fluxes, notes = np.asarray(_fluxes(model, *numbers)), []
+    (fluxes, scales), notes = map(np.asarray, _fluxes(model, *numbers)), []
+    for name, own in zip(_scale_names(model), scales, strict=True):
+        if (negative := own < -1e3 * rounding()).any():
+            notes.append(
+                f"{name} is negative, first at t = {time[np.argmax(negative)]:.6g}, and reaches "
+                f"{np.nanmin(own):.3g}, so those contacts undo infections. Keep it at 0 or more."
+            )
     noise = 1e3 * rounding() * np.max(np.abs(numbers[2])) / time[-1]
     for flow, own in zip(model.base.flows, fluxes, strict=True):
         if (negative := own < -np.maximum(noise, 1e3 * rounding() * np.abs(own).max())).any():
@@ -190,24 +208,34 @@ def _backwards(problem: Problem, run: Rollout) -> list[str]:
     return notes
 
 
+def _scale_names(model: Model) -> list[str]:
+    rates = (flow.rate for flow in model.base.flows)
+    return sorted({name for rate in rates if isinstance(rate, Scaled) for name in rate.scales})
+
+
 @functools.partial(Fused, static=1)
 def _fluxes(
     model: Model, parameters: Parameters, time: Array, states: Array, controls: Array
-) -> Array:
-    """(flows, times, groups). A compartment that has fallen below 0 counts as empty."""
+) -> tuple[Array, ...]:
+    """The fluxes (flows, times, groups), and the least of each scale of contacts (scales, times).
+
+    A compartment that has fallen below 0 counts as empty.
+    """
     signed = {base_name(name) for name, _ in model.derivatives}
     is_signed = np.array([base_name(name) in signed for name in model.compartments])
     prepared = model.prepare(parameters)
 
-    def read(t: Array, x: Array, u: Array) -> Array:
+    def read(t: Array, x: Array, u: Array) -> tuple[Array, Array]:
         state = model.pack(jnp.where(is_signed, x, jnp.maximum(x, 0)))
         scope = model.packed_scope(prepared, t, model.compartments, state, model.pack(u))
         own = scope if model.base is model else group_scope(scope)
         shares = model.shares if model.groups else np.ones(1)
-        return jnp.stack([own[flow.name] * shares for flow in model.base.flows])
+        scales = [jnp.min(ContactScope(group_scope(scope))[name]) for name in _scale_names(model)]
+        return jnp.stack([own[flow.name] * shares for flow in model.base.flows]), jnp.array(scales)
 
     held = jnp.concatenate([controls, controls[-1:]])
-    return jnp.swapaxes(jax.lax.map(lambda row: read(*row), (time, states, held)), 0, 1)
+    by_time = jax.lax.map(lambda row: read(*row), (time, states, held))
+    return tuple(jnp.swapaxes(series, 0, 1) for series in by_time)
 
 
 def _not_finite(run: Rollout) -> str:

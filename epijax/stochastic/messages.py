@@ -55,6 +55,11 @@ def explain_replicates(problem: Problem, process: Process, summary: ReplicateSum
             f"With {infected.sum():.3g} infected at the start, the diffusion is only a rough guide "
             'to the early course. Check it with stochastic="exact".'
         )
+    elif process.method == "diffusion" and infected.size and 0 < summary.extinct < count:
+        notes.append(
+            "The infection dies out in some replicates, and the diffusion is only a rough guide to "
+            'how often. Check it with stochastic="exact" or "binomial".'
+        )
     return " ".join(notes)
 
 

@@ -46,6 +46,16 @@ def load(tmp_path):
         ("I + 0", "Exp(-t)", "Did you mean 'exp'"),
         ("I + 0", "u²", r"write u\^2"),
         ("I + 0", "e^(-0.03 * t)", r"write exp\("),
+        ("I + 0", "2 * [I + u]", "round brackets"),
+        ("I + 0", "u.^2", "without a point"),
+        ("I + 0", "|u|", r"abs\(x\)"),
+        ("I + 0", "J = I", "only the right side"),
+        ("I + 0", "betaI", r"product, write beta \* I"),
+        ("I + 0", "I(T)", "I alone in a terminal"),
+        ("I + 0", "T", "final time, write t"),
+        ("{ S =", '{ "dS/dt" =', "Write S alone"),
+        ("S = 0.99", 'S = "1 - I"', "make it a parameter"),
+        ("[cost.running]", "[cost.maximize]", "its negative"),
         ("derivatives", "equations", r"belongs in \[model.derivatives\]"),
         ("[cost.running]", "[running_costs]", r"belongs in \[cost.running\]"),
         ("gamma = 0.5", 'gamma = "beta / 4"', r"parameters.gamma.*\[model.definitions\]"),
@@ -90,6 +100,27 @@ def test_a_parameter_may_be_arithmetic(load):
 def test_a_forgotten_equation_is_pointed_out(load):
     with pytest.warns(UserWarning, match="No flow or derivative changes S"):
         load('S = "-beta * u * S * I", ')
+
+
+def test_a_flux_given_per_capita_is_pointed_out(recwarn):
+    def declare(rate):
+        flows = {"recovery": ej.Flow("I", "R", per_capita=rate)}
+        ej.Problem(compartments=["I", "R"], flows=flows, initial={"I": 1}, horizon=1)
+
+    for meant in ("0.2 * R", "0.2 / (1 + I)", "0.2 * I / I"):
+        declare(meant)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"recovery: .* goes with I\^2") as caught:
+        declare("0.2 * I")
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("max_age", [1e-300, 1e300])
+def test_an_extreme_max_age_is_refused(max_age):
+    ages = {"I": ej.Age(removal="age", max_age=max_age)}
+    flows = {"arrival": ej.Flow(None, "I", flux=1)}
+    with pytest.raises(ej.InputError, match="unit of time"):
+        ej.Problem(compartments=["I"], flows=flows, ages=ages, horizon=1)
 
 
 def test_time_may_be_in_years(load):

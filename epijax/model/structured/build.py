@@ -89,6 +89,11 @@ def _check(model: Model, name: str, age: Age) -> AgeStructure:
         raise InputError(f"{key}: removal and survival say the same thing. Keep one.")
     if age.max_age is not None and not (is_number(age.max_age) and 0 < age.max_age < math.inf):
         raise InputError(f"{key}.max_age: expected a positive number, not {age.max_age!r}.")
+    if age.max_age is not None and not 1e-12 <= age.max_age <= 1e12:  # its powers must be finite
+        raise InputError(
+            f"{key}.max_age: {age.max_age:g} is too {'small' if age.max_age < 1 else 'large'}. "
+            "Change the unit of time, so that it lies between 1e-12 and 1e12."
+        )
     if age.cells is not None and not (type(age.cells) is int and 1 <= age.cells <= _MOST_CELLS):
         raise InputError(
             f"{key}.cells: expected a whole number from 1 to {_MOST_CELLS}, not {age.cells!r}."
