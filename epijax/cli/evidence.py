@@ -62,6 +62,8 @@ class Evidence(NamedTuple):
         """Print it as text."""
         if self.sensitivities and np.isfinite(list(self.sensitivities.values())).any():
             show_table(("parameter", "d cost / d parameter"), self.sensitivities.items())
+            if np.isnan(list(self.sensitivities.values())).any():
+                say("nan: there is no derivative to trust. Solve again with another value.")
         if self.optima is not None and len(self.optima):
             costs = ", ".join(f"{cost:.6g}" for cost in self.optima.cost)
             say(f"\nDistinct local optima found: {costs}")

@@ -90,4 +90,7 @@ def replan_replicates(
             *(run(process, chunk, share) for chunk in chunks),
         )
 
-    return in_fine_steps(process, loop.truth, run_all, lambda found: found[0].fault.max(1))
+    def worst(found: Loops) -> np.ndarray:
+        return np.max(found[0].fault, 1)
+
+    return in_fine_steps(process, loop.truth, run_all, worst)
