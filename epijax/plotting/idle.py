@@ -51,10 +51,12 @@ def idle_intervals(result: Result) -> dict[str, np.ndarray]:
 def _alike(plan: Result, other: Result) -> bool:
     states, moved = (np.array(rollout_of(one).states) for one in (plan, other))
     room = _UNSEEN * np.ptp(states, axis=1) + 1e-9 * np.abs(states).max(1)
-    terms = (list(one.terms.values()) for one in (plan, other))
+    before, after = (list(one.terms.values()) for one in (plan, other))
     return bool(
         other.ok
         and np.all(np.abs(moved - states) <= room[:, None])
-        and np.allclose(*terms, rtol=1e-5 if is_double() else 1e-4, atol=1e-9 * abs(plan.cost))
+        and np.allclose(
+            before, after, rtol=1e-5 if is_double() else 1e-4, atol=1e-9 * abs(plan.cost)
+        )
         and other.max_violation <= plan.max_violation + TOLERANCE
     )

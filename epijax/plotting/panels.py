@@ -1,7 +1,8 @@
 """Panels by name, and a user's choice of panels and of axes to draw them in."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,12 +12,13 @@ from ..errors import InputError, suggest
 Panel = Callable[[Axes], None]
 
 
-class NamedPanel(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class NamedPanel:
     names: Sequence[str]  # its own, and then those of any sets that it belongs to
     draw: Panel
     on_request: bool
 
-    def __call__(self, axes: Axes) -> None:
+    def __call__(self, axes: Axes, /) -> None:
         self.draw(axes)
 
 

@@ -55,7 +55,7 @@ def replay(result: Result, controls: Any, parts: int = 1) -> Result:
     time = np.concatenate([cuts.reshape(*time.shape[:-1], -1), time[..., -1:]], -1)
     held = [np.repeat(u, parts, -1) for u in controls]
     pulses = run.pulses.pulses if run.pulses else ()
-    given = (result.problem, *as_floats((time, held)), pulses, result.decisions)
+    given: Any = (result.problem, *as_floats((time, held)), pulses, result.decisions)
     if is_batch(result):
         return concrete(jax.vmap(_simulate)(*given))
     return concrete(tidied(_simulate(*given)))

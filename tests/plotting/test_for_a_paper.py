@@ -62,7 +62,7 @@ def test_curves_follow_the_integration_under_the_applied_controls(run):
 
 @pytest.mark.slow
 def test_a_fan_follows_the_integration_through_a_pulse_and_shows_its_extremes():
-    decays, pulses = np.array([0.01, 0.02, 0.05]), [ej.Pulse(10.5, "X", share=0.5)]
+    decays, pulses = np.array([0.01, 0.02, 0.05]), [ej.Pulse(10.5, "X", None, share=0.5)]
     runs = jax.vmap(lambda decay: ej.simulate(WAVE.replace(decay=decay), pulses=pulses))(decays)
     wave, cap = runs.plot(panels=["Y", "cap"]).axes
     assert wave.lines[0].get_ydata().max() == pytest.approx(3, abs=0.01)
