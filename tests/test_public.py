@@ -18,9 +18,11 @@ def extends(new, old):
     if "(" not in old or new.partition("(")[0] != old.partition("(")[0]:
         return False
     before, after = (line.partition("(")[2][:-1].split(", ") for line in (old, new))
+    if before[-1].startswith("**") and before[-1] == after[-1]:
+        before, after = before[:-1], after[:-1]
     kept = all(b in (a, a.partition("=")[0] + "=None") for a, b in zip(before, after, strict=False))
     added = after[len(before) :]
-    return kept and len(after) >= len(before) and all("=" in b or b == "*" for b in added)
+    return kept and len(after) >= len(before) and all("=" in b or b == "*" or b.startswith("**") for b in added)
 
 
 @pytest.mark.parametrize(

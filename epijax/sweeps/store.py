@@ -122,7 +122,9 @@ class Store:
         except (ValueError, KeyError, TypeError):
             raise folder.damaged("its record") from None
         changed = {key for key in old | self._record if old.get(key) != self._record.get(key)}
-        if changed and not (changed == {"policy"} and self._recompute):
+        # Without dates, the unit of time only labels figures.
+        serious = changed if "start_date" in old else changed - {"time_unit"}
+        if serious and not (serious == {"policy"} and self._recompute):
             raise self._refusal(old)
         folder.remove_partial_files()
         self._arrays = {urllib.parse.unquote(name): folder.open(name) for name in folder.owned}
@@ -130,7 +132,7 @@ class Store:
         self._layout = {name: self._read(name, slice(0)) for name in outputs}
         self.finished = set(filter(self._is_intact, range(0, self._count, self.chunk)))
         if changed:
-            if not all(map(self._is_reproduced, sorted(self.finished))):
+            if serious and not all(map(self._is_reproduced, sorted(self.finished))):
                 raise self._refusal(old)
             folder.publish(self._attributes(), map(escape, self._arrays), ())
 

@@ -350,6 +350,12 @@ def test_a_rule_that_differs_by_rounding_resumes_and_another_is_refused(tmp_path
     assert files(tmp_path) == before
 
 
+def test_a_unit_of_time_that_dates_nothing_may_change(tmp_path, computed):
+    simulate(tmp_path)
+    computed.clear()
+    assert simulate(tmp_path, decay(time_unit="year")).to_xarray()["I"].size and not computed
+
+
 def aged(derivative="0.1 * I"):
     age = ej.Age(
         removal={"ages": [0, 4], "values": [0.1, 0.3]},
