@@ -18,18 +18,19 @@ def extends(new, old):
     if "(" not in old or new.partition("(")[0] != old.partition("(")[0]:
         return False
     before, after = (line.partition("(")[2][:-1].split(", ") for line in (old, new))
-    if before[-1].startswith("**") and before[-1] == after[-1]:
-        before, after = before[:-1], after[:-1]
     kept = all(b in (a, a.partition("=")[0] + "=None") for a, b in zip(before, after, strict=False))
     added = after[len(before) :]
-    return kept and len(after) >= len(before) and all("=" in b or b == "*" or b.startswith("**") for b in added)
+    return kept and len(after) >= len(before) and all("=" in b or b in ("*", "**") for b in added)
 
 
 @pytest.mark.parametrize(
     ("kind", "found"), [("name", public.names), ("field", public.fields), ("flag", public.flags)]
 )
 def test_the_interface_is_the_pinned_one(kind, found):
-    now, pinned = found(), public.pinned(kind)
+    # The name after ** is no part of a call.
+    now, pinned = (
+        {re.sub(r"\*\*\w+", "**", x) for x in own} for own in (found(), public.pinned(kind))
+    )
     assert now == {old for old in pinned if not any(extends(new, old) for new in now - {old})}
 
 

@@ -170,7 +170,7 @@ def _shrink_labels(axes: Axes) -> None:
 
 def _mark_times(axes: Axes, marks: dict[str, float]) -> None:
     low, high = axes.get_xlim()
-    looks = itertools.cycle(itertools.product([PURPLE, ORANGE, "black"], ["-.", ":"]))
+    looks = itertools.cycle(itertools.product(["black", GREY, RED], ["-.", ":"]))
     for (label, time), (color, dashes) in zip(marks.items(), looks, strict=False):
         if low <= time <= high:
             axes.axvline(time, color=color, linestyle=dashes, linewidth=1, zorder=1.8, gid=label)
@@ -196,7 +196,7 @@ def time_label(problem: Problem) -> str:
 
 def fill(text: str, axes: Axes) -> str:
     """`text` in lines that fit the width of a panel."""
-    room = 16 * axes.bbox.width / axes.figure.dpi
+    room = 14 * axes.bbox.width / axes.figure.dpi
     # Breaking after a constraint's name keeps its formula in one piece.
     parts = [text] if len(text) <= room else text.replace(": ", ":\n", 1).splitlines()
     return "\n".join(line for part in parts for line in _wrap(part, room))

@@ -297,18 +297,29 @@ def _draw_costs(result: Result, baseline: Result | None, axes: Axes) -> None:
     runs += [] if baseline is None else [(baseline, _label(result), GREY)]
     names = [*result.terms, "total"] if len(result.terms) > 1 else list(result.terms)
     rows, height = np.arange(len(names)), 0.76 / len(runs)
+    # A baseline that costs vastly more is cut short, or the plan's bars would vanish.
+    reach = 10 * np.nanmax(np.abs([0, *result.terms.values(), result.cost])) or np.inf
     for k, (run, label, color) in enumerate(runs):
         values = np.array([*run.terms.values(), run.cost])[: len(names)]
-        lengths = np.where(np.isfinite(values), values, 0)
+        lengths = np.clip(np.where(np.isfinite(values), values, 0), -reach, reach)
+        is_cut = np.isfinite(values) & (lengths != values)
         places = rows + (k - (len(runs) - 1) / 2) * height
         bars = axes.barh(places, lengths, height, color=color, label=label)
-        axes.bar_label(bars, [page.number(value) for value in values], padding=2, size=7)
+        axes.bar_label(
+            bars,
+            [
+                page.number(x) + " (cut)" * cut
+                for x, cut in zip(values, is_cut.tolist(), strict=True)
+            ],
+            padding=2,
+            size=7,
+        )
         if baseline is not None:
             bars[0].set_gid(label)
     axes.set_yticks(rows, names, **PLAIN)
     axes.tick_params(axis="y", length=0)
     axes.set_ylim(max(len(names) - 0.4, 0.9), -0.6 if len(names) > 1 else -0.9)
-    axes.margins(x=0.25)
+    axes.margins(x=0.3)
     axes.locator_params(axis="x", nbins=4)
     axes.set_xlabel("cost", size=8)
     caveat = "" if baseline is None else _caveat(result, baseline)
