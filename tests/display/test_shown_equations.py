@@ -1,6 +1,7 @@
 """What `show` prints is evaluated by Python alone, and must equal what the model computes."""
 
 import itertools
+import json
 import re
 import warnings
 from pathlib import Path
@@ -90,6 +91,9 @@ def check_printed(problem, **functions):
         own = controls[[model.controls.index(piece) for piece in model.pieces_of(name)]]
         axes = model.structure.own_controls.get(name, ()) if sizes else ()
         given[name] = own.reshape([sizes[k] for k in axes])[()]
+    for line in blocks(problem).get("Inputs", []):
+        if found := re.fullmatch(r"(\w+) = (\[.*\])  # joined by lines; times: (.*)", line):
+            given[found[1]] = np.interp(3.7, *map(json.loads, found.group(3, 2)))
     reader = Reader(problem, given)
     tolerance = {"rtol": 1e-6 if sizes else 1e-11, "atol": 1e-13 * first.sum()}
 
