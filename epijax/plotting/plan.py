@@ -298,7 +298,7 @@ def _draw_costs(result: Result, baseline: Result | None, axes: Axes) -> None:
     names = [*result.terms, "total"] if len(result.terms) > 1 else list(result.terms)
     rows, height = np.arange(len(names)), 0.76 / len(runs)
     # A baseline that costs vastly more is cut short, or the plan's bars would vanish.
-    reach = 10 * np.nanmax(np.abs([0, *result.terms.values(), result.cost])) or np.inf
+    reach = 10 * np.nanmax(np.abs(np.array([0, *result.terms.values(), result.cost]))) or np.inf
     for k, (run, label, color) in enumerate(runs):
         values = np.array([*run.terms.values(), run.cost])[: len(names)]
         lengths = np.clip(np.where(np.isfinite(values), values, 0), -reach, reach)
