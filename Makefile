@@ -87,7 +87,6 @@ robustness-levels: $(INSTALLED)
 
 robustness-tune: $(INSTALLED)
 	$(BIN)/python -m experiments.tuning_robustness tests/problems/*.toml
-	$(BIN)/python -m experiments.tuning_benchmark minimizers
 
 experiments: $(INSTALLED)
 	$(BIN)/python -m experiments.papers.sir_icu
